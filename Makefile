@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint install
+
+demo: install
+	@$(BIN)/gridtick demo $(ARGS)
+
+test: .venv/has-test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+	$(BIN)/lint-imports
+
+install: .venv/has-gridtick
+
+.venv/has-pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gridtick needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv || { echo "Python's venv module is incomplete. On Debian or Ubuntu: apt install python3-venv"; exit 1; }
+	@touch $@
+
+.venv/has-gridtick: .venv/has-pip pyproject.toml constraints.txt
+	@echo "Installing gridtick into .venv (about a minute, once)"
+	$(PIP) --editable .
+	@touch $@
+
+.venv/has-%: .venv/has-gridtick
+	$(PIP) --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,24 @@
+"""The commands: the only place that wires the other folders together."""
+
+import os
+import sys
+
+__all__ = ["main"]
+
+
+def main() -> None:
+    # The matrices are small. More threads would only take the cycle's core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from .app import app
+
+    try:
+        app(prog_name="gridtick")
+    except (ValueError, ArithmeticError) as error:
+        from ..grid import NotConverged
+        from ..protocols import InputError
+
+        if not isinstance(error, InputError | NotConverged):
+            raise
+        cure = ". Make the loads or pools smaller, or move them nearer to bus 1" * isinstance(error, NotConverged)
+        print(f"error: {error}{cure}", file=sys.stderr)
+        sys.exit(2)

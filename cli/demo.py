@@ -1,0 +1,97 @@
+"""`gridtick demo`: a broker, the field and the daemon as three processes on one scaled clock."""
+
+import math
+import multiprocessing
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any
+
+from ..protocols.clock import Clock
+from ..protocols.link import Broker
+from ..protocols.messages import Statement
+from ..simulators.broker import embedded_broker
+from ..simulators.scope import Minute
+from .display import Playing, show_summary
+from .results import Results, results_in
+from .scenario import Scenario
+from .serve import on_stop_signal
+from .stage import READY, STOP, Part, daemon_part, field_part, play
+
+_LEAD_S = 0.7  # From the cue to the clock's release, for the field to connect.
+
+
+def run_demo(scenario: Scenario, speed: float, broker_url: str | None, out: Path | None, as_json: bool) -> None:
+    on_stop_signal(_interrupt)
+    clock = Clock(scenario.start_s, speed, released_at=math.inf)
+    with results_in(out, scenario) as results:
+        with ExitStack() as stack:
+            broker = Broker.parse(broker_url) if broker_url else stack.enter_context(embedded_broker())
+            playing = stack.enter_context(Playing(scenario, f"at {speed:g} times real speed, on {broker}"))
+            pipes = {
+                stack.enter_context(_child(daemon_part, scenario, broker, clock, str(results.ledger))): "daemon",
+                stack.enter_context(_child(field_part, scenario, broker, clock)): "field",
+            }
+            measured = _direct(pipes, clock, results, playing)
+        summary = results.summarise(measured["field"] | measured["daemon"])
+    show_summary(summary, as_json, out)
+
+
+def _interrupt() -> None:
+    on_stop_signal(lambda: None)  # A second Ctrl-C must not cut the clean-up short.
+    print("\nStopping the field, the daemon and the broker.", file=sys.stderr)
+    sys.exit(128 + signal.SIGINT)
+
+
+@contextmanager
+def _child(part: Part, *arguments: Any) -> Iterator[Connection]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=play, args=(part, theirs, *arguments), name=part.__name__)
+    process.start()
+    theirs.close()
+    try:
+        yield ours
+    finally:
+        with suppress(OSError):
+            ours.send(STOP)
+        process.join(15)
+        process.kill()
+        process.join()
+
+
+def _direct(
+    pipes: dict[Connection, str], clock: Clock, results: Results, playing: Playing
+) -> dict[str, dict[str, Any]]:
+    """Release the clock when both parts are ready, and gather what they send until both have finished."""
+    measured, starting = {}, set(pipes)
+    while running := [pipe for pipe, name in pipes.items() if name not in measured]:
+        ready = wait(running, timeout=0.2)
+        for pipe in (pipe for pipe in running if pipe in ready):
+            try:
+                news = pipe.recv()
+            except (EOFError, ConnectionError):
+                sys.exit(f"error: the {pipes[pipe]} process ended unexpectedly")
+            match news:
+                case Minute():
+                    results.add_minute(news)
+                    playing.show(news)
+                case Statement():
+                    results.add_statement(news)
+                case Exception():
+                    raise news
+                case dict():
+                    measured[pipes[pipe]] = news
+                case _ if news == READY:
+                    starting.remove(pipe)
+        if not starting and clock.released_at == math.inf:
+            clock.released_at = time.time() + _LEAD_S
+            for pipe in pipes:
+                pipe.send(clock.released_at)
+        if not starting:
+            playing.reach(clock.now())
+    return measured

@@ -1,0 +1,73 @@
+"""A run's output folder."""
+
+import csv
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TextIO
+
+from ..protocols import InputError
+from ..protocols.clock import rfc3339
+from ..protocols.messages import Statement
+from ..simulators.scope import Minute
+from .scenario import Scenario
+
+_STATEMENTS_KEPT = 24  # Periods. The ledger has them all.
+
+
+class Results:
+    """Collects a run's minutes and statements in `folder`."""
+
+    def __init__(self, scenario: Scenario, folder: Path, minutes: TextIO) -> None:
+        self.ledger = folder / "ledger.sqlite"
+        self._scenario, self._folder = scenario, folder
+        self._minutes = csv.DictWriter(minutes, [field.name for field in fields(Minute)], lineterminator="\n")
+        self._minutes.writeheader()
+        self._latest: dict[str, dict[str, Statement]] = {}
+        self._totals_micro: dict[str, int] = {}
+        self._periods: set[str] = set()
+
+    def add_minute(self, minute: Minute) -> None:
+        self._minutes.writerow(vars(minute) | {"time": rfc3339(minute.time, self._scenario.trace.zone)})
+
+    def add_statement(self, statement: Statement) -> None:
+        self._periods.add(statement.period_start)
+        self._latest.setdefault(statement.period_start, {})[statement.account] = statement
+        self._totals_micro[statement.account] = self._totals_micro.get(statement.account, 0) + statement.total_micro
+        if len(self._latest) > _STATEMENTS_KEPT:
+            del self._latest[min(self._latest)]
+
+    def summarise(self, measured: dict[str, Any]) -> dict[str, Any]:
+        statements = [s.model_dump(exclude_unset=True) for period in self._latest.values() for s in period.values()]
+        summary = {
+            "format": 1,
+            **self._scenario.describe(),
+            **measured,
+            "periods": len(self._periods),
+            "totals_micro": self._totals_micro,
+            "statements": statements,
+        }
+        (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        return summary
+
+
+@contextmanager
+def results_in(out: Path | None, scenario: Scenario) -> Iterator[Results]:
+    """An earlier run's files in `out` are replaced only once this one has finished. Without `out`, nothing is kept."""
+    try:
+        if out:
+            out.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(prefix=".running-", dir=out)
+    except OSError as error:
+        raise InputError(f"--out: {out} cannot be used as a folder: {error.strerror}") from None
+    with scratch as name:
+        if out and (out / "ledger.sqlite").exists() and not (out / "summary.json").exists():
+            raise InputError(f"--out: {out} holds a ledger.sqlite that no demo or replay wrote. Choose another folder")
+        folder = Path(name)
+        with (folder / "minutes.csv").open("w", encoding="utf-8", newline="") as minutes:
+            yield Results(scenario, folder, minutes)
+        for file in folder.iterdir() if out else ():
+            file.replace(folder.parent / file.name)

@@ -1,0 +1,53 @@
+"""`gridtick run` and `gridtick broker`."""
+
+import signal
+import threading
+from collections.abc import Callable
+
+import structlog
+
+from ..daemon.service import Service
+from ..daemon.workers import Workers
+from ..protocols import load_site
+from ..protocols.clock import Clock
+from ..protocols.link import Broker, run_loop
+from ..protocols.logs import configure_logs
+from .options import MarketMode
+
+log = structlog.get_logger()
+
+
+def on_stop_signal(stop: Callable[[], object]) -> None:
+    """Ctrl-C, `kill` and a closed terminal all ask for an orderly stop."""
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):  # As under nohup.
+            signal.signal(number, lambda *_: stop())
+
+
+def run_daemon(site_file: str | None, market: MarketMode | None, broker_url: str, ledger: str | None) -> None:
+    configure_logs()
+    broker = Broker.parse(broker_url)
+    with Workers() as workers:
+        site = load_site(site_file).with_mode(market)
+        ledger = ledger or f"{site.name}.sqlite"
+        log.info("site loaded", site=site.name, market=site.market.mode, ledger=ledger)
+
+        async def serve() -> None:
+            service = Service(site, broker, ledger, workers, Clock())
+            on_stop_signal(service.stop)
+            await service.run()
+            log.info("cycle timing", **service.timing.summary())
+
+        run_loop(serve())
+
+
+def run_broker(port: int) -> None:
+    from ..simulators.broker import embedded_broker
+
+    stopped = threading.Event()
+    on_stop_signal(stopped.set)
+    with embedded_broker(port) as broker:
+        print(broker, flush=True)
+        while not stopped.wait(1):
+            pass

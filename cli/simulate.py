@@ -1,0 +1,38 @@
+"""`gridtick simulate`."""
+
+import math
+from dataclasses import asdict
+
+import structlog
+
+from ..protocols.clock import Clock, rfc3339
+from ..protocols.link import Broker, run_loop
+from ..protocols.logs import configure_logs
+from ..simulators import Field
+from ..simulators.live import LiveField
+from ..simulators.scope import Minute
+from .display import show_summary
+from .scenario import Scenario
+from .serve import on_stop_signal
+
+log = structlog.get_logger()
+
+
+def run_field(scenario: Scenario, broker_url: str, duration_s: float | None, as_json: bool) -> None:
+    """Messages carry the present time, wherever in the recording the wind is."""
+    configure_logs()
+    broker, clock = Broker.parse(broker_url), Clock()
+    for notice in scenario.notices:
+        log.info(notice)
+    start_s = clock.now()
+    field = Field(scenario.site, scenario.trace, start_s, scenario.start_s, _log_minute)
+    live = LiveField(field, broker, clock, start_s + (duration_s or math.inf))
+    on_stop_signal(live.stop)
+    run_loop(live.run())
+    show_summary(
+        scenario.describe() | {"start": rfc3339(start_s), "end": rfc3339(clock.now())} | field.summary(), as_json
+    )
+
+
+def _log_minute(minute: Minute) -> None:
+    log.info("minute", **asdict(minute) | {"time": rfc3339(minute.time)})

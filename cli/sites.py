@@ -1,0 +1,66 @@
+"""`gridtick init` and `gridtick check`."""
+
+import json
+import shlex
+from pathlib import Path
+
+from ..daemon import Controller
+from ..daemon.flows import FlowResult, FlowSolver
+from ..protocols import InputError, Site, load_site
+from ..protocols.sitefile import BUILT_IN
+
+
+def write_site(file: Path) -> None:
+    try:
+        with file.open("x", encoding="utf-8") as output:
+            output.write(BUILT_IN["ieee33"].read_text(encoding="utf-8"))
+    except FileExistsError:
+        raise InputError(f"{file}: already exists, and was left as it is. Give another name") from None
+    except OSError as error:
+        raise InputError(f"{file}: cannot be written: {error.strerror}") from None
+    print(f"Wrote {file}. Edit it, then run: gridtick check {shlex.quote(str(file))}")
+
+
+def solve_calm(site: Site) -> FlowResult:
+    """The heaviest nominal state: no wind, and every pool at full service. Raises NotConverged."""
+    return FlowSolver(site.grid).solve(Controller(site, 0.0).flow_request(0.0))
+
+
+def check_site(site_file: str | None, as_json: bool) -> None:
+    site = load_site(site_file)
+    calm = solve_calm(site)
+    flow, widened = calm.metered, calm.network.widened
+    lowest_pu, lowest_bus = float(flow.voltage_pu.min()), int(flow.voltage_pu.argmin()) + 1
+    if as_json:
+        facts = {
+            "site": site.name,
+            "head_kw": round(flow.head_kw, 3),
+            "loss_kw": round(flow.loss_kw, 3),
+            "lowest_voltage_pu": round(lowest_pu, 6),
+            "at_bus": lowest_bus,
+            "reference_head_kw": round(calm.reference.head_kw, 3),
+            "bid_per_mwh": {member.id: round(member.bid_per_mwh, 6) for member in site.members},
+            "widened_limits": widened,
+        }
+        print(json.dumps(facts, indent=2))
+        return
+    print(f"Site '{site.name}' is valid: {site.feeder.network}, {site.market.mode} market.")
+    offers = [f"buys up to {site.load_kw[buyer.id]:,.0f} kW" for buyer in site.buyers]
+    offers += [f"draws {pool.full_kw:,.0f} kW and sells up to {pool.flexible_kw:,.0f} kW" for pool in site.pools]
+    for member, offer in zip(site.members, offers, strict=True):
+        print(f"  {member.id} at bus {member.bus} {offer} at {member.bid_per_mwh:,.2f} {site.currency}/MWh")
+    print(
+        f"With no wind and no market: {flow.head_kw:,.1f} kW at the head, {flow.loss_kw:,.1f} kW of losses, "
+        f"lowest voltage {lowest_pu:.3f} p.u. at bus {lowest_bus}."
+    )
+    if widened:
+        print(f"Broken without any trade, so widened; trades will not make them worse: {_in_short(widened)}.")
+
+
+def _in_short(limits: tuple[str, ...]) -> str:
+    """'bus 7 min voltage' and 'bus 8 min voltage' become 'min voltage at bus 7, 8'."""
+    groups: dict[str, list[str]] = {}
+    for limit in limits:
+        kind, which, what = limit.split(" ", 2)
+        groups.setdefault(f"{what} at {kind}", []).append(which)
+    return "; ".join(f"{group} {', '.join(names)}" for group, names in groups.items())

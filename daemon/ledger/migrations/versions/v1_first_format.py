@@ -1,0 +1,46 @@
+"""Format 1: readings, slices, open periods, settlements and entries."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "1"
+down_revision = None
+
+
+def upgrade() -> None:
+    op.create_table(
+        "readings",
+        sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+        *_required(site=sa.String, source=sa.String, ts=sa.Double, p_kw=sa.Double),
+        sa.Column("energy_kwh", sa.Double),
+    )
+    op.create_index("readings_by_time", "readings", ["site", "ts"])
+    op.create_table(
+        "slices",
+        *_required(site=sa.String, start_cycle=sa.BigInteger, member=sa.String, end_cycle=sa.BigInteger),
+        *_required(traded_kwh=sa.Double, trade_cost=sa.Double, contract_kwh=sa.Double, estimated_kwh=sa.Double),
+        sa.PrimaryKeyConstraint("site", "start_cycle", "member"),
+    )
+    op.create_table(
+        "open_periods",
+        *_required(site=sa.String, start_s=sa.BigInteger, end_s=sa.BigInteger),
+        sa.PrimaryKeyConstraint("site", "start_s"),
+    )
+    op.create_table(
+        "settlements",
+        sa.Column("id", sa.Integer, primary_key=True),
+        *_required(site=sa.String, start_s=sa.BigInteger, end_s=sa.BigInteger, revision=sa.Integer),
+        sa.Column("adjusts_id", sa.Integer, sa.ForeignKey("settlements.id")),
+        *_required(covered_s=sa.Double, currency=sa.String, settled_at=sa.Double, inputs=sa.JSON, statements=sa.JSON),
+        sa.UniqueConstraint("site", "start_s", "revision", name="one_settlement_per_revision"),
+    )
+    op.create_table(
+        "entries",
+        sa.Column("settlement_id", sa.Integer, sa.ForeignKey("settlements.id"), nullable=False),
+        *_required(line=sa.String, account=sa.String, amount_micro=sa.BigInteger),
+        sa.PrimaryKeyConstraint("settlement_id", "line", "account"),
+    )
+
+
+def _required(**types: type[sa.types.TypeEngine]) -> list[sa.Column]:
+    return [sa.Column(name, kind, nullable=False) for name, kind in types.items()]

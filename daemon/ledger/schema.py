@@ -1,0 +1,77 @@
+"""The tables as they are now. Any change needs a new file in `migrations/versions`."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    MetaData,
+    String,
+    Table,
+    UniqueConstraint,
+)
+
+metadata = MetaData()
+
+readings = Table(
+    "readings",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("site", String, nullable=False),
+    Column("source", String, nullable=False),
+    Column("ts", Double, nullable=False),
+    Column("p_kw", Double, nullable=False),
+    Column("energy_kwh", Double),
+    Index("readings_by_time", "site", "ts"),
+)
+
+slices = Table(
+    "slices",
+    metadata,
+    Column("site", String, primary_key=True),
+    Column("start_cycle", BigInteger, primary_key=True),
+    Column("member", String, primary_key=True),
+    Column("end_cycle", BigInteger, nullable=False),
+    Column("traded_kwh", Double, nullable=False),
+    Column("trade_cost", Double, nullable=False),
+    Column("contract_kwh", Double, nullable=False),
+    Column("estimated_kwh", Double, nullable=False),
+)
+
+# The work queue, and the only table from which rows are removed.
+open_periods = Table(
+    "open_periods",
+    metadata,
+    Column("site", String, primary_key=True),
+    Column("start_s", BigInteger, primary_key=True),
+    Column("end_s", BigInteger, nullable=False),
+)
+
+settlements = Table(
+    "settlements",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("site", String, nullable=False),
+    Column("start_s", BigInteger, nullable=False),
+    Column("end_s", BigInteger, nullable=False),
+    Column("revision", Integer, nullable=False),
+    Column("adjusts_id", Integer, ForeignKey("settlements.id")),
+    Column("covered_s", Double, nullable=False),
+    Column("currency", String, nullable=False),
+    Column("settled_at", Double, nullable=False),
+    Column("inputs", JSON, nullable=False),
+    Column("statements", JSON, nullable=False),
+    UniqueConstraint("site", "start_s", "revision", name="one_settlement_per_revision"),
+)
+
+entries = Table(
+    "entries",
+    metadata,
+    Column("settlement_id", Integer, ForeignKey("settlements.id"), primary_key=True),
+    Column("line", String, primary_key=True),
+    Column("account", String, primary_key=True),
+    Column("amount_micro", BigInteger, nullable=False),
+)

@@ -1,0 +1,131 @@
+"""The controller's view of what each participant and bus draws now, from readings that each have their own time.
+
+A meter shows a bus's background load, its pools, and its buyers' load net of wind. It is compared with the wind and
+the pools as they were at the reading's own time, so the order in which messages arrive does not matter.
+"""
+
+import bisect
+from dataclasses import dataclass, field
+from operator import itemgetter
+
+import numpy as np
+
+from ..protocols import Site
+
+_REMEMBERED = 1000
+# Below this share of the buyers' load a meter reads zero. Otherwise its noise would pass for a load equal to the wind.
+_METER_ZERO = 0.005
+
+
+@dataclass
+class _History:
+    samples: list[tuple[float, float]] = field(default_factory=list)
+
+    def add(self, ts: float, kw: float) -> None:
+        bisect.insort(self.samples, (ts, kw), key=itemgetter(0))
+        del self.samples[:-_REMEMBERED]
+
+    def at(self, ts: float) -> float | None:
+        index = bisect.bisect(self.samples, ts, key=itemgetter(0))
+        return self.samples[index - 1][1] if index else None
+
+
+@dataclass
+class _Bus:
+    buyers: list[int]
+    pools: list[int]
+    nominal_kw: float
+    background_kw: float
+    kvar: float
+    reading: tuple[float, float] | None = None
+    # The buyers' load over their nominal load: now, before the last reading, and if there were no wind.
+    scale: float = 1.0
+    scale_before: float = 1.0
+    scale_in_calm: float = 1.0
+
+
+class Observer:
+    """Participants go by their index in `site.members`."""
+
+    def __init__(self, site: Site) -> None:
+        buyers = len(site.buyers)
+        self._at = np.array([member.bus - 1 for member in site.members])
+        self._is_buyer = np.arange(len(self._at)) < buyers
+        self._nominal_kw = np.array([*site.load_kw.values(), *(pool.full_kw for pool in site.pools)])
+        self._histories = [_History() for _ in site.members]  # A buyer's wind, or a pool's draw.
+        self._buses = [
+            _Bus([], [], kw, kw, kvar) for kw, kvar in zip(site.background_kw, site.grid.load_kvar, strict=True)
+        ]
+        for index, at in enumerate(self._at):
+            (self._buses[at].buyers if index < buyers else self._buses[at].pools).append(index)
+        self.draw_kw = self._nominal_kw.copy()
+        self.heard = np.zeros(len(self._at), dtype=bool)
+
+    def meter(self, bus_number: int, ts: float, p_kw: float, q_kvar: float | None) -> None:
+        bus = self._buses[bus_number - 1]
+        if bus.reading and ts < bus.reading[0]:
+            return
+        if not bus.reading or ts > bus.reading[0]:
+            bus.scale_before = bus.scale
+        bus.reading = ts, p_kw
+        bus.kvar = bus.kvar if q_kvar is None else q_kvar
+        self.heard[bus.buyers] = True
+        self._update(bus, ts)
+
+    def sample(self, member: int, ts: float, kw: float, measured: bool = True) -> None:
+        """A turbine's output or a pool's draw. A set point taken on trust is not `measured`."""
+        self._histories[member].add(ts, kw)
+        self.heard[member] |= measured
+        self._update(self._buses[self._at[member]], ts)
+
+    def bus_kw(self, draw_kw: np.ndarray) -> np.ndarray:
+        """Each bus's consumption if the participants drew this."""
+        background = [bus.background_kw for bus in self._buses]
+        return np.bincount(self._at, draw_kw, len(self._buses)) + background
+
+    def reference_draw_kw(self, contract_kw: np.ndarray) -> np.ndarray:
+        """With every shortage taken out and every reduction put back."""
+        return np.where(self._is_buyer, np.minimum(self.draw_kw, contract_kw), self._nominal_kw)
+
+    @property
+    def bus_kvar(self) -> np.ndarray:
+        return np.array([bus.kvar for bus in self._buses])
+
+    @property
+    def estimated_meters(self) -> list[int]:
+        return [number for number, bus in enumerate(self._buses, start=1) if bus.reading is None]
+
+    def _update(self, bus: _Bus, since: float) -> None:
+        if bus.reading and since <= bus.reading[0]:
+            self._explain(bus, *bus.reading)
+        for member in bus.buyers:
+            wind = self._histories[member].at(np.inf)
+            load = self._nominal_kw[member]
+            self.draw_kw[member] = load * bus.scale_in_calm if wind is None else max(0.0, load * bus.scale - wind)
+        for member in bus.pools:
+            self.draw_kw[member] = self._pool_kw(member, np.inf)
+
+    def _pool_kw(self, member: int, ts: float) -> float:
+        kw = self._histories[member].at(ts)
+        return self._nominal_kw[member] if kw is None else kw
+
+    def _explain(self, bus: _Bus, ts: float, p_kw: float) -> None:
+        """Put a reading's surprise on the bus's buyers, all by one factor, or else on its background load."""
+        bus.background_kw = p_kw - sum(self._pool_kw(member, ts) for member in bus.pools)
+        if not bus.buyers:
+            return
+        load = self._nominal_kw[bus.buyers]
+        winds = [self._histories[member].at(ts) for member in bus.buyers]
+        wind = np.array([kw or 0.0 for kw in winds])
+        net = bus.background_kw - bus.nominal_kw
+        if net > _METER_ZERO * load.sum():
+            # Buyers start to draw one by one as the factor grows. Assuming that too few do overstates the factor.
+            order = np.argsort(wind / load)
+            bus.scale = bus.scale_in_calm = float(((net + wind[order].cumsum()) / load[order].cumsum()).min())
+            bus.background_kw -= net
+        else:
+            # Zero says only that the load is no more than the wind.
+            bus.scale = bus.scale_in_calm = min(bus.scale_before, float((wind / load).min()))
+        if None in winds:
+            # Without the wind, the reading is only a floor under the load.
+            bus.scale = max(bus.scale, bus.scale_before)

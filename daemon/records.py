@@ -1,0 +1,32 @@
+"""What the controller hands to the books."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A measurement that becomes money. `source` is its topic, such as `meter/2` or `pool/dc31`."""
+
+    source: str
+    ts: float
+    p_kw: float
+    energy_kwh: float | None = None
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A member's part of one minute, or less. Consumption, purchases and costs are positive.
+
+    `estimated_kwh` is the controller's own view of the member's draw, for when readings are missing.
+    """
+
+    member: str
+    start_cycle: int
+    end_cycle: int
+    traded_kwh: float
+    trade_cost: float
+    contract_kwh: float
+    estimated_kwh: float
+
+
+Record = Reading | Slice

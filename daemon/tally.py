@@ -1,0 +1,44 @@
+"""Adds up what is held over time, by multiplication, so that quiet cycles cost nothing."""
+
+import numpy as np
+
+from ..protocols.clock import CYCLES_PER_MINUTE, CYCLES_PER_S
+from .records import Slice
+
+
+class Tally:
+    def __init__(self, members: list[str], start_cycle: int) -> None:
+        self._members = members
+        self._start = self._counted = start_cycle
+        self._per_hour = np.zeros((4, len(members)))
+        self._sums = np.zeros_like(self._per_hour)
+
+    @property
+    def due(self) -> int:
+        """The end of the open slice's minute."""
+        return (self._start // CYCLES_PER_MINUTE + 1) * CYCLES_PER_MINUTE
+
+    def hold(
+        self, traded_kw: np.ndarray, price_per_mwh: np.ndarray, contract_kw: np.ndarray, draw_kw: np.ndarray
+    ) -> None:
+        """These hold from the cycle last advanced to."""
+        self._per_hour = np.array([traded_kw, traded_kw * price_per_mwh / 1000, contract_kw, draw_kw])
+
+    def advance(self, cycle: int) -> list[Slice]:
+        """Count every cycle before this one, and return the minutes that have ended."""
+        slices = []
+        while self.due <= cycle:
+            slices += self.cut(self.due)
+        self._count(cycle)
+        return slices
+
+    def cut(self, cycle: int) -> list[Slice]:
+        """End the open slice here."""
+        self._count(cycle)
+        start, sums = self._start, self._sums.T.tolist()
+        self._start, self._sums = cycle, np.zeros_like(self._sums)
+        return [Slice(name, start, cycle, *row) for name, row in zip(self._members, sums, strict=True) if cycle > start]
+
+    def _count(self, cycle: int) -> None:
+        self._sums += self._per_hour * ((cycle - self._counted) / (3600 * CYCLES_PER_S))
+        self._counted = cycle

@@ -1,0 +1,62 @@
+"""The feeder as linear limits around the reference state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .feeder import Feeder
+from .powerflow import Flow
+
+# Where a line's current is nearly all reactive, the tangent to its rating would let any active current through.
+_STEEPEST_TANGENT = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Extra consumption `p` (kW by bus) moves head power by `head_per_kw @ p`, and needs `limit_per_kw @ p <= room`.
+
+    `room` is never negative: a limit that the reference breaks is widened to the reference, and named in `widened`.
+    Voltage rows are in p.u., line rows in amperes.
+    """
+
+    head_per_kw: np.ndarray
+    limit_per_kw: np.ndarray
+    room: np.ndarray
+    is_voltage: np.ndarray
+    names: tuple[str, ...]
+    widened: tuple[str, ...]
+
+
+def linearise(feeder: Feeder, metered: Flow, reference: Flow) -> Network:
+    """Use the mean of the two states' sensitivities, which is exact to second order on the way between them."""
+    voltage_per_kw = (metered.voltage_per_kw + reference.voltage_per_kw)[1:] / 2
+    below = reference.voltage_pu[1:] - feeder.min_voltage_pu
+    above = feeder.max_voltage_pu - reference.voltage_pu[1:]
+    names = [f"bus {bus} {end} voltage" for end in ("min", "max") for bus in feeder.buses[1:]]
+    widened = [name for name, room in zip(names, np.concatenate([below, above]), strict=True) if room < 0]
+    voltage_rows = len(names)
+
+    # A rating is a circle in the plane of active and reactive current. Trades move the active part, so each line gets
+    # the two tangents at the points where its reference current, moved along that axis, meets the circle.
+    rated = [index for index, line in enumerate(feeder.lines) if np.isfinite(line.max_a)]
+    max_a = np.array([feeder.lines[index].max_a for index in rated])
+    current = reference.current_a[rated]
+    per_kw = (metered.current_per_kw + reference.current_per_kw)[rated] / 2
+    active, reactive = np.real(current), np.imag(current)
+    max_active = np.sqrt(np.maximum(max_a**2 - reactive**2, active**2))
+    slope = np.clip(reactive / np.maximum(max_active, 1e-9), -_STEEPEST_TANGENT, _STEEPEST_TANGENT)
+    reactive_per_kw = slope[:, None] * per_kw.imag
+    line_names = [f"line {feeder.lines[index].name} rating" for index in rated]
+    widened += [name for name, over in zip(line_names, abs(current) > max_a, strict=True) if over]
+    names += 2 * line_names
+
+    return Network(
+        head_per_kw=(metered.head_per_kw + reference.head_per_kw) / 2,
+        limit_per_kw=np.vstack(
+            [-voltage_per_kw, voltage_per_kw, reactive_per_kw + per_kw.real, reactive_per_kw - per_kw.real]
+        ),
+        room=np.concatenate([below, above, max_active - active, max_active + active]).clip(min=0),
+        is_voltage=np.arange(len(names)) < voltage_rows,
+        names=tuple(names),
+        widened=tuple(widened),
+    )

@@ -1,0 +1,42 @@
+"""Which optimum to take when the clearing has many."""
+
+import highspy
+import numpy as np
+
+
+def share_ties(
+    position: np.ndarray,
+    quantity: np.ndarray,
+    tied: np.ndarray,
+    rows: np.ndarray,
+    room: np.ndarray,
+    binding: np.ndarray,
+) -> np.ndarray:
+    """Give the `tied` participants the same fraction of their quantities, as nearly as the limits allow.
+
+    Moving only them, while the `binding` rows keep their values, keeps the welfare. Among those optima the least
+    sum(L x^2 / quantity) is the pro rata one. It is unique, so it does not depend on where the solver started.
+    """
+    count = int(tied.sum())
+    matrix = rows[:, tied] * quantity[tied]
+    if np.linalg.matrix_rank(matrix[binding]) == count:
+        return position
+    used = rows[:, tied] @ position[tied]
+    upper = np.where(binding, used, used + (room - rows @ position).clip(min=0))
+    can_bind = binding | (matrix.clip(min=0).sum(axis=1) > upper)
+
+    # The unknowns are the fractions.
+    columns = np.arange(count, dtype=np.int32)
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("qp_iteration_limit", 100 + 10 * count)
+    highs.addVars(count, np.zeros(count), np.ones(count))
+    for row in np.flatnonzero(can_bind):
+        highs.addRow(upper[row] if binding[row] else -highspy.kHighsInf, upper[row], count, columns, matrix[row])
+    highs.passHessian(count, count, highspy.HessianFormat.kTriangular.value, columns, columns, abs(matrix[0]))
+    highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return position  # Still an optimum, only not an even one.
+    shared = position.copy()
+    shared[tied] = np.clip(highs.getSolution().col_value, 0, 1) * quantity[tied]
+    return shared

@@ -1,0 +1,14 @@
+"""The one exception for input that a user can mend, and the words for it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Its message names the place, the cause and the cure. Commands print it and exit with 2."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    known = list(choices)
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -1,0 +1,163 @@
+"""Every payload. Units are in the names, consumption is positive, and `ts` is Unix seconds once it is read."""
+
+from datetime import datetime
+from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from .site import MAX_KW, Kilowatts, Price
+
+MAX_WIND_M_S = 120.0
+
+
+def _unix_seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    moment = datetime.fromisoformat(value.upper())
+    if moment.tzinfo is None:
+        raise ValueError("the time has no zone; add Z or an offset")
+    return moment.timestamp()
+
+
+Time = Annotated[float, Field(ge=0, le=4e9), BeforeValidator(_unix_seconds)]
+Power = Annotated[float, Field(ge=-MAX_KW, le=MAX_KW)]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    kind: ClassVar[str]
+    ts: Time | None = None
+
+
+class MeterReading(Message):
+    """Everything at one bus, net of wind. `energy_kwh` is the meter's running total."""
+
+    kind = "meter"
+    p_kw: Power
+    q_kvar: Power | None = None
+    energy_kwh: float | None = Field(default=None, ge=-1e15, le=1e15)
+
+
+class WindSample(Message):
+    """If both are given, the power counts."""
+
+    kind = "wind"
+    speed_m_s: float | None = Field(default=None, ge=0, le=MAX_WIND_M_S)
+    p_kw: Power | None = None
+
+    @model_validator(mode="after")
+    def _has_a_value(self) -> Self:
+        if self.speed_m_s is None and self.p_kw is None:
+            raise ValueError("give speed_m_s or p_kw")
+        return self
+
+
+class Bid(Message):
+    """A negative price buys, a positive one sells, and zero withdraws."""
+
+    kind = "bid"
+    price_per_mwh: Price
+    quantity_kw: Kilowatts = 0.0
+
+    @model_validator(mode="after")
+    def _has_a_quantity(self) -> Self:
+        if self.price_per_mwh and "quantity_kw" not in self.model_fields_set:
+            raise ValueError("give quantity_kw")
+        return self
+
+
+class PoolReport(Message):
+    """What a pool really does. Money and requests are totals since it started."""
+
+    kind = "pool"
+    busy_servers: float = Field(ge=0)
+    p_kw: Kilowatts
+    revenue: float | None = None
+    profit: float | None = None
+    forwarded_requests: float | None = None
+
+
+class Dispatch(Message):
+    """An absolute set point. A pool's has `reduction_kw`, `busy_servers` and `verified`; a buyer's, `covered_kw`."""
+
+    kind = "dispatch"
+    cycle: int
+    valid_for_s: float = Field(gt=0)
+    price_per_mwh: float
+    reduction_kw: float | None = None
+    busy_servers: int | None = Field(default=None, ge=0)
+    verified: bool | None = None
+    covered_kw: float | None = None
+
+
+class BusState(BaseModel):
+    bus: int
+    p_kw: float
+    voltage_pu: float
+    price_per_mwh: float
+    energy_per_mwh: float
+    loss_per_mwh: float
+    congestion_per_mwh: float
+    voltage_per_mwh: float
+
+
+class LineState(BaseModel):
+    from_bus: int
+    to_bus: int
+    current_a: float
+    loading_percent: float | None
+
+
+class GridState(Message):
+    kind = "grid"
+    head_kw: float
+    head_kvar: float
+    loss_kw: float
+    reference_head_kw: float
+    buses: list[BusState]
+    lines: list[LineState]
+    estimated_meters: list[int]
+    widened_limits: list[str]
+    binding_limits: list[str]
+
+
+class Statement(Message):
+    """One account's period. A positive amount is paid by the account. `lines` and `total` are rounded to cents."""
+
+    kind = "statement"
+    account: str
+    period_start: str
+    period_end: str
+    covered_s: float
+    currency: str
+    lines: dict[str, float]
+    total: float
+    total_micro: int
+    rule: str
+    in_core: bool | None
+    would_leave: list[str]
+    contract_kwh: float | None = None
+    traded_kwh: float | None = None
+    moved_kwh: float | None = None
+    metered_kwh: float | None = None
+    deviation_kwh: float | None = None
+    imbalance_alone: float | None = None
+    estimated: bool | None = None
+
+
+class Status(Message):
+    kind = "status"
+    state: Literal["starting", "online", "degraded", "offline"]
+    reasons: list[str] = []
+    dropped: dict[str, int] = {}
+
+
+Body = TypeVar("Body", bound=Message, covariant=True)
+
+
+class Packet(NamedTuple, Generic[Body]):
+    """A message, and the bus or participant that its topic ends with. `address` is empty for the site as a whole."""
+
+    address: str
+    body: Body

@@ -1,0 +1,14 @@
+"""Finds and loads a site: a user's file, or one that ships with gridtick."""
+
+from pathlib import Path
+
+from .site import Site
+from .tomlfile import read_toml
+
+BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "sites").glob("*.toml"))}
+
+
+def load_site(site: Path | str | None = None) -> Site:
+    """`site` is a TOML file or a built-in site's name; left out, it is `ieee33`. Raises InputError."""
+    path = Path(site or BUILT_IN["ieee33"])
+    return read_toml(path if path.is_file() else BUILT_IN.get(str(site), path), Site)

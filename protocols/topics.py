@@ -1,0 +1,68 @@
+"""Topics and bytes to packets, and back."""
+
+from collections.abc import Collection
+
+from pydantic import ValidationError
+
+from .messages import Bid, Dispatch, Message, MeterReading, Packet, PoolReport, WindSample
+from .site import Site
+
+MAX_PAYLOAD_BYTES = 65_536
+MAX_CLOCK_LEAD_S = 300.0
+
+
+class Rejected(ValueError):
+    """A message to drop. `reason` is one of a few fixed words, for counting."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class Topics:
+    """One side's view of a site's topics. `accepts` gives the addresses from which it takes each kind of message."""
+
+    def __init__(self, site: Site, accepts: dict[type[Message], Collection[str]]) -> None:
+        self._prefix = f"gridtick/{site.name}/"
+        self._accepts = {model.kind: (model, set(addresses)) for model, addresses in accepts.items()}
+        self._buyers = {buyer.id for buyer in site.buyers}
+
+    @classmethod
+    def of_daemon(cls, site: Site) -> "Topics":
+        buyers, pools = [buyer.id for buyer in site.buyers], [pool.id for pool in site.pools]
+        buses = [str(bus) for bus in site.grid.buses]
+        return cls(site, {MeterReading: buses, WindSample: buyers, Bid: buyers + pools, PoolReport: pools})
+
+    @classmethod
+    def of_field(cls, site: Site) -> "Topics":
+        return cls(site, {Dispatch: [member.id for member in site.members]})
+
+    @property
+    def subscriptions(self) -> list[str]:
+        return [
+            self._prefix + (kind if addresses == {""} else f"{kind}/+")
+            for kind, (_, addresses) in self._accepts.items()
+        ]
+
+    def encode(self, packet: Packet[Message]) -> tuple[str, str]:
+        topic = f"{self._prefix}{packet.body.kind}/{packet.address}".removesuffix("/")
+        return topic, packet.body.model_dump_json(exclude_unset=True)
+
+    def decode(self, topic: str, payload: bytes, now_s: float) -> Packet[Message]:
+        kind, _, address = topic.removeprefix(self._prefix).partition("/")
+        model, addresses = self._accepts.get(kind, (Message, set()))
+        if address not in addresses:
+            raise Rejected("unknown_participant", f"the site has no {kind} '{address[:64]}'")
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            raise Rejected("too_large", f"{len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}")
+        try:
+            body = model.model_validate_json(payload)
+        except ValidationError as error:
+            fault = error.errors(include_input=False)[0]
+            reason = "not_finite" if fault["type"] == "finite_number" else "malformed"
+            raise Rejected(reason, ": ".join([*map(str, fault["loc"]), fault["msg"]])[:200]) from None
+        if body.ts is not None and body.ts > now_s + MAX_CLOCK_LEAD_S:
+            raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")
+        if isinstance(body, Bid) and body.price_per_mwh and (body.price_per_mwh < 0) != (address in self._buyers):
+            raise Rejected("wrong_side", "a buyer's price_per_mwh is negative, and a pool's is positive")
+        return Packet(address, body)

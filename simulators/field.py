@@ -1,0 +1,166 @@
+"""The field as one object with no I/O: dispatch and the time go in, readings come out.
+
+Turbines report each new sample. On the minute, every bus's meter and every pool reports. A pool also reports whenever
+its busy servers change. Nothing changes between events, so energy is exact.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..protocols import Packet, Site
+from ..protocols.messages import Dispatch, Message, MeterReading, WindSample
+from ..protocols.trace import Trace
+from .pool import SimulatedPool
+from .scope import Minute, Scope, State
+
+
+class Field:
+    """Plays `trace` from `trace_start_s` (by default, `start_s`). `on_minute` is called as each minute ends."""
+
+    def __init__(
+        self,
+        site: Site,
+        trace: Trace,
+        start_s: float,
+        trace_start_s: float | None = None,
+        on_minute: Callable[[Minute], None] = lambda _: None,
+    ) -> None:
+        self.site, self._trace, self._on_minute = site, trace, on_minute
+        self._now_s = self._start_s = self._meters_due_s = start_s
+        self._minute_s = start_s // 60 * 60
+        lead_s = 0.0 if trace_start_s is None else trace_start_s - start_s
+        self._wind_lead_s = [lead_s + buyer.wind_offset_days * 86_400 for buyer in site.buyers]
+        self._wind_due_s = [start_s] * len(site.buyers)
+        self._load_kw = np.array(list(site.load_kw.values()))
+        self._contract_kw = np.array([buyer.contract_kw for buyer in site.buyers])
+        self._draw_kw = self._load_kw.copy()
+        self._at = [member.bus - 1 for member in site.members]
+        self._register_kwh = np.zeros(len(site.grid.buses))
+        self._pools = {pool.id: SimulatedPool(pool, site.market.ramp_kw_per_cycle, start_s) for pool in site.pools}
+        self._scope = Scope(site.grid)
+        self._state = self._observe()
+
+    @property
+    def due_s(self) -> float:
+        """When the field next does something by itself."""
+        return min([self._meters_due_s, *self._wind_due_s, *(pool.due_s for pool in self._pools.values())])
+
+    def advance(self, now_s: float) -> list[Packet[Message]]:
+        """Play everything that is due up to and at `now_s`."""
+        packets = []
+        while (due_s := self.due_s) <= now_s:
+            self._hold_until(due_s)
+            packets += self._act()
+        return packets
+
+    def receive(self, packet: Packet[Message], now_s: float) -> list[Packet[Message]]:
+        """Take a dispatch. One that arrives at the instant of a meter reading shows in that reading."""
+        pool = self._pools.get(packet.address)
+        if pool is None or not isinstance(packet.body, Dispatch):
+            return []
+        packets = self.advance(math.nextafter(now_s, 0))
+        self._hold_until(now_s)
+        before = pool.busy
+        pool.obey(packet.body)
+        if pool.busy != before:
+            self._state = self._observe()
+            packets.append(Packet(packet.address, pool.report()))
+        return packets
+
+    def finish(self, now_s: float) -> list[Packet[Message]]:
+        """End the run: the last minute's row, whole or not, and closing readings."""
+        packets = self.advance(math.nextafter(now_s, 0))
+        self._hold_until(now_s)
+        if self._now_s > max(self._minute_s, self._start_s):
+            self._on_minute(self._scope.end_minute(self._minute_s))
+        return packets + self._readings()
+
+    def summary(self) -> dict[str, Any]:
+        scope = self._scope
+        market, baseline = (
+            {"mean_head_kw": round(mean, 4), "std_head_kw": round(std, 4)}
+            for mean, std in zip(scope.by_minute.mean_kw.tolist(), scope.by_minute.std_kw.tolist(), strict=True)
+        )
+        return {
+            "residual_fluctuation": scope.by_minute.residual,
+            "residual_fluctuation_time_weighted": scope.by_time.residual,
+            **market,
+            "baseline": baseline,
+            "shortage_kwh": round(scope.shortage_kwh, 4),
+            "reduction_kwh": round(sum(pool.reduction_kwh for pool in self._pools.values()), 4),
+            "pools": {name: self._pool_summary(pool) for name, pool in self._pools.items()},
+        }
+
+    def _pool_summary(self, pool: SimulatedPool) -> dict[str, float]:
+        left_alone = SimulatedPool(pool.pool, self.site.market.ramp_kw_per_cycle, self._start_s)
+        left_alone.run_until(self._now_s)
+        figures = {
+            "reduction_kwh": pool.reduction_kwh,
+            "market_revenue": pool.market_revenue,
+            "revenue": pool.revenue,
+            "profit": pool.profit,
+            "profit_without_market": left_alone.profit,
+            "served_requests": pool.served,
+            "forwarded_requests": pool.forwarded,
+        }
+        return {name: round(value, 4) for name, value in figures.items()}
+
+    def _hold_until(self, now_s: float) -> None:
+        if (seconds := now_s - self._now_s) <= 0:
+            return
+        self._now_s = now_s
+        self._scope.hold(self._state, seconds)
+        self._register_kwh += self._state.load_kw * (seconds / 3600)
+        for pool in self._pools.values():
+            pool.run_until(now_s)
+        if now_s >= self._minute_s + 60:
+            self._on_minute(self._scope.end_minute(self._minute_s))
+            self._minute_s += 60
+
+    def _act(self) -> list[Packet[Message]]:
+        now_s, packets = self._now_s, []
+        on_the_minute = self._meters_due_s <= now_s
+        for index, buyer in enumerate(self.site.buyers):
+            if on_the_minute or self._wind_due_s[index] <= now_s:
+                speed, next_s = self._trace.at(now_s + self._wind_lead_s[index])
+                self._wind_due_s[index] = next_s - self._wind_lead_s[index]
+                self._draw_kw[index] = max(0.0, self._load_kw[index] - buyer.wind_kw(speed))
+                packets.append(Packet(buyer.id, WindSample(ts=now_s, speed_m_s=speed)))
+        for name, pool in self._pools.items():
+            if pool.due_s <= now_s:
+                pool.recover()
+                packets.append(Packet(name, pool.report()))
+        self._state = self._observe()
+        if on_the_minute:
+            self._meters_due_s = self._minute_s + 60
+            packets += self._readings()
+        return packets
+
+    def _readings(self) -> list[Packet[Message]]:
+        meters = zip(
+            self._state.load_kw.round(6).tolist(),
+            self.site.grid.load_kvar,
+            self._register_kwh.round(6).tolist(),
+            strict=True,
+        )
+        reports: list[Packet[Message]] = [Packet(name, pool.report()) for name, pool in self._pools.items()]
+        return reports + [
+            Packet(str(bus), MeterReading(ts=self._now_s, p_kw=kw, q_kvar=kvar, energy_kwh=kwh))
+            for bus, (kw, kvar, kwh) in enumerate(meters, start=1)
+        ]
+
+    def _observe(self) -> State:
+        def by_bus(pool_kw: list[float]) -> np.ndarray:
+            return np.bincount(self._at, [*self._draw_kw, *pool_kw], len(self._register_kwh)) + self.site.background_kw
+
+        pools = self._pools.values()
+        return State(
+            load_kw=by_bus([pool.p_kw for pool in pools]),
+            baseline_load_kw=by_bus([pool.pool.full_kw for pool in pools]),
+            shortage_kw=float((self._draw_kw - self._contract_kw).clip(min=0).sum()),
+            reduction_kw=sum(pool.reduction_kw for pool in pools),
+            busy_servers=sum(pool.busy for pool in pools),
+        )

@@ -1,0 +1,78 @@
+"""A server pool that obeys dispatch, and goes back to full service when its command runs out.
+
+Requests arrive at a steady rate and are served first come, first served. The queue is a fluid: at thousands of
+requests a second, single ones do not show. One whose wait would pass the deadline is forwarded, and earns nothing.
+"""
+
+import math
+
+from ..protocols.clock import time_of
+from ..protocols.messages import Dispatch, PoolReport
+from ..protocols.site import Pool
+
+
+class SimulatedPool:
+    """Money and requests are totals since `start_s`. `due_s` is when it next acts by itself."""
+
+    def __init__(self, pool: Pool, ramp_kw_per_cycle: float, start_s: float) -> None:
+        self.pool = pool
+        self.busy = pool.full_service
+        self.due_s = math.inf
+        self.queued = self.served = self.forwarded = 0.0
+        self.energy_kwh = self.reduction_kwh = self.market_revenue = 0.0
+        self._ramp_servers = math.floor(ramp_kw_per_cycle / pool.model.kw_per_server + 1e-9)
+        self._command: Dispatch | None = None
+        self._now_s = start_s
+
+    @property
+    def p_kw(self) -> float:
+        return self.pool.model.power_kw(self.busy)
+
+    @property
+    def reduction_kw(self) -> float:
+        return (self.pool.full_service - self.busy) * self.pool.model.kw_per_server
+
+    @property
+    def revenue(self) -> float:
+        return self.served * self.pool.revenue_per_request + self.market_revenue
+
+    @property
+    def profit(self) -> float:
+        return self.revenue - self.energy_kwh / 1000 * self.pool.energy_price_per_mwh
+
+    def obey(self, command: Dispatch) -> None:
+        """Validity counts from arrival, so it holds even if the two clocks differ."""
+        if command.busy_servers is None or (self._command and command.cycle < self._command.cycle):
+            return
+        self._command = command
+        self.busy = min(command.busy_servers, self.pool.full_service)
+        self.due_s = self._now_s + command.valid_for_s
+
+    def recover(self) -> None:
+        """At `due_s`: one cycle of the ramp back, unpaid."""
+        self._command = None
+        self.busy = min(self.busy + self._ramp_servers, self.pool.full_service)
+        self.due_s = self.due_s + time_of(1) if self.busy < self.pool.full_service else math.inf
+
+    def run_until(self, now_s: float) -> None:
+        seconds, self._now_s = now_s - self._now_s, now_s
+        rate = self.busy * self.pool.requests_per_server_s
+        waiting = self.queued + self.pool.arrivals_per_s * seconds
+        served = min(waiting, rate * seconds)
+        self.queued = min(waiting - served, rate * self.pool.deadline_s)
+        self.served += served
+        self.forwarded += waiting - served - self.queued
+        self.energy_kwh += self.p_kw * seconds / 3600
+        self.reduction_kwh += self.reduction_kw * seconds / 3600
+        if self._command:
+            self.market_revenue += self.reduction_kw * seconds / 3600 * self._command.price_per_mwh / 1000
+
+    def report(self) -> PoolReport:
+        return PoolReport(
+            ts=self._now_s,
+            busy_servers=self.busy,
+            p_kw=round(self.p_kw, 6),
+            revenue=round(self.revenue, 6),
+            profit=round(self.profit, 6),
+            forwarded_requests=round(self.forwarded),
+        )

@@ -1,0 +1,40 @@
+import json
+import os
+import signal
+import subprocess
+
+import pandas as pd
+import pytest
+
+from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, running, shared
+
+
+def test_the_demo_agrees_with_replay(tmp_path):
+    """At 30 times real speed, a message that takes 10 ms is 0.3 s late. The bounds allow a busy machine ten times that."""
+    wind = ["--wind", shared(M2), "--start", "2014-03-16T15:00", "--duration", "8m"]
+    live = gridtick("demo", *wind, "--speed", "30", "--out", tmp_path / "demo")
+    assert live.returncode == 0, live.stderr
+    assert gridtick("replay", *wind, "--out", tmp_path / "replay").returncode == 0
+    for heading in ("Fluctuation removed", "Profit of dc31", "Cycle timing", "Statements for 8 min"):
+        assert heading in live.stdout
+
+    demo, replay = (pd.read_csv(tmp_path / run / "minutes.csv", index_col="time") for run in ("demo", "replay"))
+    pd.testing.assert_frame_equal(demo, replay, atol=1.0, rtol=0)
+    assert replay.reduction_kw.std() > 5
+    demo, replay = (json.loads((tmp_path / run / "summary.json").read_text()) for run in ("demo", "replay"))
+    assert demo["dropped"] == {}
+    assert demo["reduction_kwh"] == pytest.approx(replay["reduction_kwh"], rel=0.05)
+    assert demo["totals_micro"] == pytest.approx(replay["totals_micro"], rel=0.05, abs=10_000)
+
+
+def test_ctrl_c_stops_every_process():
+    command = [*GRIDTICK, "demo", "--duration", "10m"]
+    with running(command, stderr=subprocess.PIPE, start_new_session=True) as demo:
+        assert any(line.startswith(" 10%") for line in demo.stderr)
+        started = descendants(demo.pid)
+        os.killpg(demo.pid, signal.SIGINT)
+        assert demo.wait(40) == 130
+        assert "Traceback" not in demo.stderr.read()
+    assert any("nats-server" in command for command in started.values())
+    assert len(started) >= 5
+    eventually(lambda: not any(map(alive, started)), "the children to end", timeout_s=10)

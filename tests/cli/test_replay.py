@@ -1,0 +1,101 @@
+import json
+from contextlib import closing
+
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gridtick.cli.replay import replay
+from gridtick.cli.scenario import Scenario, WindChoice, load_scenario
+from gridtick.daemon.ledger import Ledger
+from gridtick.protocols import InputError
+from rig import M2, T0, gridtick, shared, site_with, trace_of
+
+
+@pytest.mark.parametrize(
+    ("mode", "low", "high"), [("loss-aware", 0, 0.005), ("one-to-one", 0.4462, 0.4506), ("off", 1, 1)]
+)
+def test_16_march_on_the_m2_tower(mode, low, high, ledger):
+    """The expected values are from a backward/forward sweep, minute by minute, and good to 0.5%."""
+    summary = replay(load_scenario(None, mode, WindChoice(shared(M2)), "2014-03-16T00:00", 86_400, 0), ledger)
+    assert low <= summary["residual_fluctuation"] <= high
+    assert summary["baseline"] == pytest.approx({"mean_head_kw": 6798.98, "std_head_kw": 61.907}, rel=1e-4)
+    assert summary["shortage_kwh"] == pytest.approx(1176.39, rel=1e-4)
+    expected_kwh = {"loss-aware": 816.7, "one-to-one": 1176.39, "off": 0}[mode]
+    assert summary["reduction_kwh"] == pytest.approx(expected_kwh, rel=0.005)
+
+
+@st.composite
+def sites(draw):
+    bus = st.integers(2, 33)
+    buyers = [
+        {
+            "id": f"b{n}",
+            "bus": draw(bus),
+            "turbine_radius_m": draw(st.floats(10, 45)),
+            "bid_per_mwh": draw(st.floats(100, 1500)),
+        }
+        for n in range(draw(st.integers(1, 3)))
+    ]
+    pools = [
+        {"id": f"p{n}", "bus": draw(bus), "servers": draw(st.integers(100, 1500)), "busy_w": draw(st.floats(150, 300))}
+        for n in range(draw(st.integers(1, 3)))
+    ]
+    ratings = [
+        {"from_bus": a, "to_bus": a + 1, "max_a": draw(st.floats(5, 120))}
+        for a in draw(st.sets(st.integers(3, 17), max_size=2))
+    ]
+    return site_with(
+        buyers=buyers, pools=pools, feeder={"ratings": ratings, "min_voltage_pu": draw(st.floats(0.8, 0.93))}
+    )
+
+
+@settings(max_examples=settings().max_examples // 4)
+@given(sites(), st.lists(st.floats(0, 7), min_size=2, max_size=8))
+def test_a_pool_never_loses_by_trading_and_the_books_balance(tmp_path_factory, site, speeds):
+    statements = []
+    with closing(Ledger(tmp_path_factory.mktemp("books") / "ledger.sqlite")) as ledger:
+        summary = replay(Scenario(site, trace_of(speeds, 17.0), T0, T0 + 130), ledger, on_statement=statements.append)
+    by_account = {statement.account: statement for statement in statements}
+    assert sum(statement.total_micro for statement in statements) == 0
+    for name, pool in summary["pools"].items():
+        assert pool["profit"] >= pool["profit_without_market"]
+        # The field and the ledger count on their own, and agree.
+        assert by_account[name].total_micro / 1e6 == pytest.approx(-pool["market_revenue"], abs=1e-4)
+        assert by_account[name].deviation_kwh == pytest.approx(0, abs=1e-5)
+    for buyer in site.buyers:
+        assert by_account[buyer.id].lines["trades"] <= by_account[buyer.id].traded_kwh * buyer.bid_per_mwh / 1000 + 0.01
+
+
+def test_two_runs_write_the_same_files(tmp_path):
+    def run(*more):
+        done = gridtick("replay", "--duration", "90m", "--out", tmp_path, *more)
+        assert done.returncode == 0, done.stderr
+        return done, {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    (first, files), (second, again) = run("--json"), run()
+    assert files == again
+    assert set(files) == {"summary.json", "minutes.csv", "ledger.sqlite"}
+    summary, minutes = json.loads(first.stdout), pd.read_csv(tmp_path / "minutes.csv")
+    assert len(minutes) == 90
+    assert summary["residual_fluctuation"] == pytest.approx(
+        minutes.head_kw.std() / minutes.baseline_head_kw.std(), abs=1e-5
+    )
+    assert [s["covered_s"] for s in summary["statements"] if s["account"] == "dc31"] == [3600, 1800]
+    assert "synthetic" in first.stderr
+    assert "Fluctuation removed" in second.stdout
+
+
+def test_a_flat_baseline_has_no_ratio(site, ledger):
+    assert replay(Scenario(site, trace_of([0]), T0, T0 + 180), ledger)["residual_fluctuation"] is None
+
+
+def test_start_is_in_the_files_own_time_and_a_short_file_wraps_with_a_notice(tmp_path):
+    path = tmp_path / "wind.csv"
+    path.write_text("time,speed\n2023-11-14T16:00-07:00,1\n2023-11-14T16:05-07:00,2\n")
+    scenario = load_scenario(None, None, WindChoice(path), "2023-11-14T16:05", None, 3600)
+    assert (scenario.start_s, scenario.end_s) == (T0 + 300, T0 + 600)
+    assert "wraps" in scenario.notices[0]
+    with pytest.raises(InputError, match="Choose a time from 2023-11-14T16:00:00-07:00"):
+        load_scenario(None, None, WindChoice(path), "2023-11-14T16:05Z", None, 3600)

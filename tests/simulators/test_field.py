@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from gridtick.protocols import Packet
+from gridtick.protocols.messages import Dispatch
+from gridtick.simulators import Field, synthetic_wind
+from gridtick.simulators.pool import SimulatedPool
+from rig import T0, site_with, trace_of
+
+
+def order(busy, cycle=1, valid_for_s=5, price=300):
+    return Dispatch(cycle=cycle, valid_for_s=valid_for_s, price_per_mwh=price, busy_servers=busy)
+
+
+def test_a_pool_whose_command_runs_out_ramps_back(site):
+    field = Field(site, trace_of([0]), T0)
+    field.receive(Packet("dc31", order(9000)), T0 + 1)
+    assert field.receive(Packet("dc31", order(5000, cycle=0)), T0 + 2) == []  # Older than the one in force.
+    reports = [packet.body for packet in field.advance(T0 + 30)]
+    assert [report.busy_servers for report in reports] == list(range(9100, 10_001, 100))
+    assert [report.ts - T0 for report in reports] == pytest.approx(6 + 0.01 * np.arange(10), abs=1e-5)
+
+
+def test_a_pool_serves_in_order_and_forwards_what_would_miss_the_deadline(site):
+    pool = SimulatedPool(site.pools[0], 10, 0)
+    pool.run_until(100)  # 1,200 arrive a second and 1,000 are served. The queue has room for 30 s of service.
+    assert (pool.served, pool.queued, pool.forwarded) == pytest.approx((100_000, 20_000, 0))
+    pool.obey(order(5000, valid_for_s=100))
+    pool.run_until(200)
+    assert (pool.served, pool.queued, pool.forwarded) == pytest.approx((150_000, 15_000, 75_000))
+    revenue = 150_000 * 0.00007 + 0.5 * 100 / 3600 * 300
+    report = pool.report()
+    assert (report.p_kw, report.revenue) == pytest.approx((1900, revenue))
+    assert report.profit == pytest.approx(revenue - (2.4 + 1.9) * 100 / 3600 * 19)
+
+
+def test_a_pool_with_little_work_has_little_to_sell():
+    pool = site_with(pools=[{"id": "dc", "bus": 31, "servers": 10_000, "requests_per_s": 250}]).pools[0]
+    assert (pool.flexible_kw, pool.full_kw) == pytest.approx((250, 1650))
+
+
+def test_every_bus_has_a_meter_and_turbines_do_not_export(site):
+    minutes = []
+    field = Field(site, trace_of([0, 20]), T0, on_minute=minutes.append)
+    meters = [packet for packet in field.advance(T0 + 120) if packet.body.kind == "meter"]
+    assert [packet.address for packet in meters] == 3 * [str(bus) for bus in range(1, 34)]
+    at_four = [(body.p_kw, body.q_kvar, body.energy_kwh) for address, body in meters if address == "4"]
+    assert at_four == [(120, 80, 0), (0, 80, 2), (120, 80, 2)]
+    assert [(minute.time, minute.shortage_kw) for minute in minutes] == [(T0, 280), (T0 + 60, 0)]
+    assert [minute.head_kw for minute in minutes] == pytest.approx([7051.472, 6746.44], abs=0.001)
+
+
+def test_a_late_response_shows_when_weighted_by_time(site):
+    field = Field(site, trace_of([20, 0]), T0)
+    field.receive(Packet("dc31", order(8010, valid_for_s=60)), T0 + 66)
+    field.finish(T0 + 120)
+    summary = field.summary()
+    assert summary["residual_fluctuation"] < 0.001
+    # The whole step stands for 5% of the time, against 50% with no market.
+    assert summary["residual_fluctuation_time_weighted"] == pytest.approx((0.05 * 0.95 / 0.25) ** 0.5, rel=0.001)
+
+
+def test_synthetic_wind_has_the_statistics_of_the_m2_tower():
+    speed = synthetic_wind(0, 700 * 86_400, seed=3).speed_m_s
+    assert (speed.mean(), speed.std(), np.diff(speed).std()) == pytest.approx((6.59, 4.54, 1.21), rel=0.03)
+    correlation = [np.corrcoef(speed[:-lag], speed[lag:])[0, 1] for lag in (1, 10, 60)]
+    assert correlation == pytest.approx([0.965, 0.89, 0.71], abs=0.015)
+    assert synthetic_wind(0, 3600, seed=3).speed_m_s.tolist() == speed[:61].tolist()
