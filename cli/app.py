@@ -7,7 +7,7 @@ import typer
 
 from .options import AsJson, BrokerUrl, Column, Dates, Market, Seed, SiteFile, Start, WindFile, duration_option
 
-SEED = 1
+SEED = 19  # Its first hour leaves each of the built-in turbines short some of the time.
 
 app = typer.Typer(
     help="A 10 ms market in which data centers cancel the fluctuation of wind. Start with: gridtick demo",

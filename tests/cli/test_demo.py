@@ -10,8 +10,8 @@ from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, running,
 
 
 def test_the_demo_agrees_with_replay(tmp_path):
-    """At 30 times real speed, a message that takes 10 ms is 0.3 s late. The bounds allow a busy machine ten times that."""
-    wind = ["--wind", shared(M2), "--start", "2014-03-16T15:00", "--duration", "8m"]
+    """At 30 times real speed, 10 ms of delay is 0.3 s. The bounds allow a busy machine ten times that."""
+    wind = ["--wind", shared(M2), "--start", "2014-03-16T11:00", "--duration", "8m"]
     live = gridtick("demo", *wind, "--speed", "30", "--out", tmp_path / "demo")
     assert live.returncode == 0, live.stderr
     assert gridtick("replay", *wind, "--out", tmp_path / "replay").returncode == 0

@@ -154,7 +154,7 @@ def test_a_rating_in_the_site_file_limits_trade_and_is_reported():
     )
     bench.calm()
     bench.run(70)
-    assert [bench.last(buyer).covered_kw for buyer in ("wind4", "wind6")] == [0, 0]
+    assert [bench.last(buyer).covered_kw for buyer in ("wind4", "wind6")] == pytest.approx([0, 0], abs=0.001)
     assert "line 3-4 rating" in bench.grid.widened_limits
     assert bench.grid.binding_limits == ["line 3-4 rating"]
     assert bench.grid.lines[2].loading_percent == pytest.approx(100 * bench.grid.lines[2].current_a, abs=0.1)

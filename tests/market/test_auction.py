@@ -66,7 +66,7 @@ def test_the_optimum_is_scipys_and_the_prices_support_it(market, mode):
 @settings(max_examples=settings().max_examples // 2)
 @given(markets())
 def test_an_ac_power_flow_of_the_schedule_keeps_the_limits(market):
-    """Within 0.0005 p.u. and 1% of a rating once the minute's power flow has seen the trades, as docs/market.md says."""
+    """Within 0.0005 p.u. and 1% of a rating once the power flow has seen the trades, as docs/market.md says."""
     feeder, buses, buys, bid, quantity = market
     flow = NOMINAL
     for _ in range(3):
@@ -76,12 +76,12 @@ def test_an_ac_power_flow_of_the_schedule_keeps_the_limits(market):
     assert (abs(flow.current_a) / max_a).max() < 1.01
     assert (flow.voltage_pu > np.minimum(feeder.min_voltage_pu, NOMINAL.voltage_pu) - 0.0005).all()
     assert (flow.voltage_pu < np.maximum(feeder.max_voltage_pu, NOMINAL.voltage_pu) + 0.0005).all()
-    assert flow.head_kw == pytest.approx(NOMINAL.head_kw, abs=0.005 * x.sum() + 0.01)
+    assert flow.head_kw == pytest.approx(NOMINAL.head_kw, abs=0.0025 * x.sum() + 0.01)
 
 
 @given(st.integers(7, 16), st.floats(0.2, 3), st.floats(10, 200), st.floats(300, 900))
 def test_congestion_separates_prices(line, spare_a, cheap, dear):
-    """A buyer at bus 18 wants 150 kW. The cheap seller is upstream of a rated line, and the dear one beside the buyer."""
+    """The cheap seller is upstream of a rated line, and the dear one is beside the buyer at bus 18."""
     lines = list(FEEDER.lines)
     lines[line] = replace(lines[line], max_a=abs(NOMINAL.current_a[line]) + spare_a)
     network = linearise(replace(FEEDER, lines=tuple(lines), min_voltage_pu=0.8), NOMINAL, NOMINAL)

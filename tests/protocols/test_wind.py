@@ -7,7 +7,8 @@ from gridtick.protocols.wind import read_wind
 from rig import M2, T0, shared, trace_of
 
 PLAIN = "time,speed\n2023-11-14T23:00:00Z,4.5\n2023-11-14T23:01:00Z,6\n"
-MIDC = "DATE (MM/DD/YYYY),MST,Peak Wind Speed @ 50m [m/s],Avg Wind Speed @ 50m [m/s]\n11/14/2023,16:00,9,4.5\n11/14/2023,16:01,9,6\n"
+MIDC = "DATE (MM/DD/YYYY),MST,Peak Wind Speed @ 50m [m/s],Avg Wind Speed @ 50m [m/s]\n"
+MIDC += "11/14/2023,16:00,9,4.5\n11/14/2023,16:01,9,6\n"
 
 
 def read(tmp_path, content, **options):

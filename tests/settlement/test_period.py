@@ -19,7 +19,7 @@ def periods(draw):
 
 
 def test_an_hour_of_calm_by_hand():
-    """The pool gives up 200 kWh, which moves into the buyers' contracts 1:3. They are 20 and 60 kWh short after that."""
+    """The pool gives up 200 kWh, which moves into the buyers' contracts 1:3. They are then 20 and 60 kWh short."""
     members = (Member("a", 0, 70, 70, 11.0), Member("b", 0, 210, 210, 36.0), Member("dc", 2400, 2200, -200, -46.6))
     settlement = settle_period(Period(members, Prices(19, 29, 9)))
     assert settlement.deviation_kwh == {"a": -20, "b": -60, "dc": 0}
