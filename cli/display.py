@@ -114,6 +114,8 @@ def show_summary(summary: dict[str, Any], as_json: bool, out: Path | None = None
         left_kw, baseline_kw = figure(summary["std_head_kw"]), figure(summary["baseline"]["std_head_kw"])
         say(f"  Standard deviation of head power: {left_kw} kW, against {baseline_kw} kW with no market.")
         say(f"  Weighted by time, with ramps and delays: {1 - weighted:.2%} removed.")
+        if summary.get("speed", 1) > 1:
+            say(f"  At this speed, message delays count {summary['speed']:g} times their real length.")
     say(f"  Wind shortage {summary['shortage_kwh']:,.1f} kWh; pools shed {summary['reduction_kwh']:,.1f} kWh.")
     for name, pool in summary["pools"].items():
         profit, alone = figure(pool["profit"]), figure(pool["profit_without_market"])

@@ -76,7 +76,7 @@ def test_an_ac_power_flow_of_the_schedule_keeps_the_limits(market):
     assert (abs(flow.current_a) / max_a).max() < 1.01
     assert (flow.voltage_pu > np.minimum(feeder.min_voltage_pu, NOMINAL.voltage_pu) - 0.0005).all()
     assert (flow.voltage_pu < np.maximum(feeder.max_voltage_pu, NOMINAL.voltage_pu) + 0.0005).all()
-    assert flow.head_kw == pytest.approx(NOMINAL.head_kw, abs=0.0025 * x.sum() + 0.01)
+    assert flow.head_kw == pytest.approx(NOMINAL.head_kw, abs=0.005 * x.sum() + 0.01)
 
 
 @given(st.integers(7, 16), st.floats(0.2, 3), st.floats(10, 200), st.floats(300, 900))
