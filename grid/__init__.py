@@ -4,7 +4,7 @@ against, and turbines. Arrays are indexed by bus number minus one."""
 from .feeder import Feeder, Line, load_feeder
 from .network import Network, linearise
 from .powerflow import Flow, NotConverged, PowerFlow
-from .turbine import rotor_power_kw
+from .turbine import power_curve, rotor_power_kw
 
 __all__ = [
     "Feeder",
@@ -15,5 +15,6 @@ __all__ = [
     "PowerFlow",
     "linearise",
     "load_feeder",
+    "power_curve",
     "rotor_power_kw",
 ]

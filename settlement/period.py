@@ -1,12 +1,15 @@
 """One period's entries, from its energies and prices. Every line sums to exactly zero over the accounts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from .core import check_core
 from .imbalance import Penalties
-from .money import MICRO, apportion
+from .money import MICRO, apportion, in_micro
+from .rules import Rule, RuleError, allocate
+from .tenants import share_bill
 
 OPERATOR = "operator"  # Takes the difference between what buyers pay and what sellers get.
 SUPPLIER = "supplier"  # Upstream of the feeder: is paid for the coalition's deviation.
@@ -25,6 +28,16 @@ class Prices:
 
 
 @dataclass(frozen=True)
+class Tenant:
+    """`expected_cost` is its marginal share of the joint bid for this period, or None if there was no bid."""
+
+    id: str
+    metered_kwh: float
+    expected_cost: float | None = None
+    estimated: bool = False
+
+
+@dataclass(frozen=True)
 class Member:
     """A member's period. Consumption is positive; so are a purchase in `traded_kwh` and a cost in `trade_cost`."""
 
@@ -34,6 +47,7 @@ class Member:
     traded_kwh: float = 0.0
     trade_cost: float = 0.0
     estimated: bool = False
+    tenants: tuple[Tenant, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,44 +56,95 @@ class Period:
 
     members: tuple[Member, ...]
     prices: Prices
-    rule: str = "cost-causation"
+    rule: Rule = "cost-causation"
 
 
 @dataclass(frozen=True)
 class Settlement:
-    """`entries` is micro-units by line and account. The rest goes by member."""
+    """`entries` is micro-units by line and account. `rule` is the one that was used; `notes` say what fell back."""
 
     entries: dict[str, dict[str, int]]
     moved_kwh: dict[str, float]
     deviation_kwh: dict[str, float]
     imbalance_alone: dict[str, float]
+    rule: Rule
     in_core: bool | None
-    would_leave: tuple[str, ...] = ()
+    worst_excess: float
+    would_leave: tuple[str, ...]
+    standard_error: dict[str, float] = field(default_factory=dict)
+    expected_cost: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def settle_period(period: Period) -> Settlement:
-    members, penalties = period.members, period.prices.penalties
+    """A period must settle, so a rule that cannot take its prices gives way to cost-causation, with a note."""
+    members, penalties, day_ahead = period.members, period.prices.penalties, period.prices.day_ahead_per_mwh
     ids = [member.id for member in members]
     moved = _moved_contracts(np.array([member.traded_kwh for member in members]))
     # To the milliwatt-hour, so that following dispatch leaves a deviation of exactly zero.
     deviation_kwh = np.round([member.contract_kwh - member.metered_kwh for member in members] + moved, 6) + 0.0
     deviation = deviation_kwh / 1000
-    shares = penalties.marginal(round(float(deviation.sum()), 12)) * deviation
+    rule, notes = period.rule, []
+    try:
+        allocation = allocate(deviation, penalties, rule)
+    except RuleError as error:
+        rule, allocation = "cost-causation", allocate(deviation, penalties)
+        notes.append(f"Settled by cost-causation, because {error}.")
+    core = check_core(deviation, allocation.shares, penalties)
 
     # Rounded in the member's favour, so that no seller gets less than its bid and no buyer pays more.
     trades = [math.floor(round(member.trade_cost * MICRO, 3)) for member in members]
+    entries = {
+        "trades": _balanced(ids, trades, OPERATOR),
+        "energy": _balanced(ids, in_micro(-deviation * day_ahead, -deviation.sum() * day_ahead).tolist(), SUPPLIER),
+        "imbalance": _balanced(ids, in_micro(allocation.shares, float(penalties(deviation.sum()))).tolist(), SUPPLIER),
+    }
+    expected_cost = _bill_tenants([member for member in members if member.tenants], day_ahead, entries, notes)
+
+    def by_member(values: np.ndarray | None) -> dict[str, float]:
+        return {} if values is None else dict(zip(ids, values.tolist(), strict=True))
+
     return Settlement(
-        entries={
-            "trades": _balanced(ids, trades, OPERATOR),
-            "energy": _balanced(ids, _in_micro(-deviation * period.prices.day_ahead_per_mwh), SUPPLIER),
-            "imbalance": _balanced(ids, _in_micro(shares), SUPPLIER),
-        },
-        moved_kwh=dict(zip(ids, moved.tolist(), strict=True)),
-        deviation_kwh=dict(zip(ids, deviation_kwh.tolist(), strict=True)),
-        imbalance_alone=dict(zip(ids, penalties(deviation).tolist(), strict=True)),
-        # One price in [-q, lambda] for everyone charges no coalition more than it would pay alone.
-        in_core=True if penalties.shortfall + penalties.surplus >= 0 else None,
+        entries=entries,
+        moved_kwh=by_member(moved),
+        deviation_kwh=by_member(deviation_kwh),
+        imbalance_alone=by_member(penalties(deviation)),
+        rule=rule,
+        in_core=core.in_core,
+        worst_excess=core.worst_excess,
+        would_leave=tuple(ids[index] for index in core.would_leave),
+        standard_error=by_member(allocation.standard_error),
+        expected_cost=expected_cost,
+        notes=tuple(notes),
     )
+
+
+def _bill_tenants(
+    hosts: list[Member], day_ahead: float, entries: dict[str, dict[str, int]], notes: list[str]
+) -> dict[str, float]:
+    """Add each host's day-ahead purchase, and pass its whole bill on. Returns the expected shares that were used."""
+    if not hosts:
+        return {}
+    purchases = [round(host.contract_kwh / 1000 * day_ahead * MICRO) for host in hosts]
+    entries["day_ahead"] = _balanced([host.id for host in hosts], purchases, SUPPLIER)
+    passed_on, used = {}, {}
+    for host in hosts:
+        ids = [tenant.id for tenant in host.tenants]
+        expected = [tenant.expected_cost for tenant in host.tenants if tenant.expected_cost is not None]
+        if len(expected) < len(ids):
+            expected = [tenant.metered_kwh / 1000 * day_ahead for tenant in host.tenants]
+            notes.append(f"{host.id} had no joint bid, so a tenant's expected share is its energy at the day-ahead price.")
+        bill_micro = sum(line.get(host.id, 0) for line in entries.values())
+        shares, method = share_bill(bill_micro / MICRO, expected)
+        if method != "proportional":
+            notes.append(
+                f"The expected shares of {host.id}'s tenants differ in sign or are zero, so each pays its expected "
+                "share and a part of the surprise."
+            )
+        passed_on |= _balanced(ids, apportion(shares * MICRO, bill_micro).tolist(), host.id)
+        used |= dict(zip(ids, expected, strict=True))
+    entries["tenants"] = passed_on
+    return used
 
 
 def _moved_contracts(traded_kwh: np.ndarray) -> np.ndarray:
@@ -88,10 +153,6 @@ def _moved_contracts(traded_kwh: np.ndarray) -> np.ndarray:
     if bought.sum() == 0:
         return np.zeros_like(traded_kwh)
     return sold - sold.sum() * bought / bought.sum()
-
-
-def _in_micro(amounts: np.ndarray) -> list[int]:
-    return apportion(amounts * MICRO, round(amounts.sum() * MICRO)).tolist()
 
 
 def _balanced(ids: list[str], amounts: list[int], counterparty: str) -> dict[str, int]:
