@@ -1,5 +1,6 @@
 """The commands: the only place that wires the other folders together."""
 
+import io
 import os
 import sys
 
@@ -9,6 +10,8 @@ __all__ = ["main"]
 def main() -> None:
     # The matrices are small. More threads would only take the cycle's core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A member's name may not be in the terminal's code page.
     from .app import app
 
     try:

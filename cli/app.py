@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from . import app_coalition, app_ledger
 from .options import AsJson, BrokerUrl, Column, Dates, Market, Seed, SiteFile, Start, WindFile, duration_option
 
 SEED = 19  # Its first hour leaves each of the built-in turbines short some of the time.
@@ -16,6 +17,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.add_typer(app_coalition.app)
+app.add_typer(app_ledger.app, name="ledger")
 
 
 def _print_version(asked: bool) -> None:
@@ -126,11 +129,14 @@ def broker_command(
 
 
 @app.command()
-def init(file: Annotated[Path, typer.Argument(help="Never overwritten.")] = Path("site.toml")) -> None:
-    """Write the built-in site as a commented TOML file."""
+def init(
+    file: Annotated[Path, typer.Argument(help="Never overwritten.")] = Path("site.toml"),
+    example: Annotated[str, typer.Option(metavar="NAME", help="ieee33 or colocation.")] = "ieee33",
+) -> None:
+    """Write a built-in site as a commented TOML file."""
     from .sites import write_site
 
-    write_site(file)
+    write_site(file, example)
 
 
 @app.command()

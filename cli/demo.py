@@ -13,10 +13,11 @@ from typing import Any
 
 from ..protocols.clock import Clock
 from ..protocols.link import Broker
-from ..protocols.messages import Statement
+from ..protocols.messages import Message
 from ..simulators.broker import embedded_broker
 from ..simulators.scope import Minute
-from .display import Playing, show_summary
+from .display import show_summary
+from .progress import Playing
 from .results import Results, results_in
 from .scenario import Scenario
 from .serve import on_stop_signal
@@ -80,8 +81,8 @@ def _direct(
                 case Minute():
                     results.add_minute(news)
                     playing.show(news)
-                case Statement():
-                    results.add_statement(news)
+                case Message():
+                    results.add(news)
                 case Exception():
                     raise news
                 case dict():

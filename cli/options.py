@@ -44,4 +44,5 @@ Start = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="For synthetic wind.")]
 Market = Annotated[MarketMode | None, typer.Option(help="Overrides the site file's market mode.")]
+OutFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]

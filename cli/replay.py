@@ -9,16 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from ..daemon import Controller
-from ..daemon.books import keep_books
+from ..daemon.books import Books
 from ..daemon.flows import FlowRequest, FlowSolver
 from ..daemon.ledger import Ledger
 from ..daemon.records import Record
 from ..protocols import Packet
 from ..protocols.clock import cycle_at, time_of
-from ..protocols.messages import Message, Statement
+from ..protocols.messages import Message
+from ..protocols.schedules import read_contracts
+from ..protocols.terms import Quote
 from ..simulators import Field
 from ..simulators.scope import Minute
-from .display import Playing, show_summary
+from .display import show_summary
+from .progress import Playing
 from .results import results_in
 from .scenario import Scenario
 
@@ -30,23 +33,28 @@ def replay(
     scenario: Scenario,
     ledger: Ledger,
     on_minute: Callable[[Minute], None] = lambda _: None,
-    on_statement: Callable[[Statement], None] = lambda _: None,
+    on_posted: Callable[[Message], None] = lambda _: None,
 ) -> dict[str, Any]:
     """Returns the field's summary."""
     site, start_s, end_s = scenario.site, scenario.start_s, scenario.end_s
     field = Field(site, scenario.trace, start_s, on_minute=on_minute)
-    controller, solver = Controller(site, start_s, _TIME_SCALE), FlowSolver(site.grid)
+    controller, solver = Controller(site, start_s, _TIME_SCALE, read_contracts(site)), FlowSolver(site.grid)
+    books = Books(site, ledger)
     records: list[Record] = []
-    period_s = time_of(site.settlement.period_cycles)
-    books_due_s = (start_s // period_s + 1) * period_s + site.settlement.wait_s
+    books_due_s = books.due_after(start_s)
+    for quote in books.standing_quotes(start_s):
+        controller.receive_quote(quote, start_s)
 
     def deliver(packets: list[Packet[Message]], now_s: float) -> None:
         for packet in packets:
             records.extend(controller.receive(packet, now_s))
 
     def post(now_s: float, final: bool) -> None:
-        for statement in keep_books(site, ledger, records, now_s, final):
-            on_statement(statement)
+        for output in books.post(records, now_s, final):
+            if isinstance(output, Quote):
+                controller.receive_quote(output, now_s)
+            else:
+                on_posted(output.body)
         records.clear()
 
     while (now_s := min(time_of(controller.due), field.due_s)) < end_s:
@@ -61,7 +69,7 @@ def replay(
         deliver(field.advance(now_s), now_s)
         if now_s >= books_due_s:
             post(now_s, final=False)
-            books_due_s += period_s
+            books_due_s = books.due_after(now_s)
     deliver(field.finish(end_s), end_s)
     records += controller.close(cycle_at(end_s))
     post(end_s, final=True)
@@ -76,6 +84,6 @@ def run_replay(scenario: Scenario, out: Path, as_json: bool) -> None:
                 results.add_minute(minute)
                 playing.show(minute)
 
-            measured = replay(scenario, ledger, on_minute, results.add_statement)
+            measured = replay(scenario, ledger, on_minute, results.add)
         summary = results.summarise(measured)
     show_summary(summary, as_json, out)

@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from ..protocols import InputError
 from ..protocols.clock import rfc3339
-from ..protocols.messages import Statement
+from ..protocols.messages import Message, Plan, Statement
 from ..simulators.scope import Minute
 from .scenario import Scenario
 
@@ -29,14 +29,21 @@ class Results:
         self._latest: dict[str, dict[str, Statement]] = {}
         self._totals_micro: dict[str, int] = {}
         self._periods: set[str] = set()
+        self._plan: Plan | None = None
 
     def add_minute(self, minute: Minute) -> None:
         self._minutes.writerow(vars(minute) | {"time": rfc3339(minute.time, self._scenario.trace.zone)})
 
-    def add_statement(self, statement: Statement) -> None:
+    def add(self, posted: Message) -> None:
+        if isinstance(posted, Plan):
+            self._plan = posted
+        elif isinstance(posted, Statement):
+            self._add_statement(posted)
+
+    def _add_statement(self, statement: Statement) -> None:
         self._periods.add(statement.period_start)
         self._latest.setdefault(statement.period_start, {})[statement.account] = statement
-        self._totals_micro[statement.account] = self._totals_micro.get(statement.account, 0) + statement.total_micro
+        self._totals_micro[statement.account] = self._totals_micro.get(statement.account, 0) + statement.change_micro
         if len(self._latest) > _STATEMENTS_KEPT:
             del self._latest[min(self._latest)]
 
@@ -49,6 +56,7 @@ class Results:
             "periods": len(self._periods),
             "totals_micro": self._totals_micro,
             "statements": statements,
+            "last_plan": self._plan.model_dump() if self._plan and self._scenario.site.adopters else None,
         }
         (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
         return summary

@@ -11,7 +11,7 @@ from ..protocols.trace import Trace
 from ..protocols.wind import read_wind
 from ..simulators import synthetic_wind
 from .options import DateOrder, MarketMode
-from .sites import solve_calm
+from .sites import vet
 
 # Synthetic wind has no date of its own. A fixed one makes every run of a seed the same.
 _SYNTHETIC_START_S = datetime(2025, 1, 1, tzinfo=UTC).timestamp()
@@ -57,8 +57,8 @@ def load_scenario(
     trace = wind.file and read_wind(wind.file, wind.column, wind.date_order)
     moment = _parse_start(start)
     site = load_site(site_file).with_mode(market)
-    solve_calm(site)
-    offset_s = max((buyer.wind_offset_days for buyer in site.buyers), default=0) * 86_400
+    vet(site)
+    offset_s = max((owner.wind_offset_days for owner in (*site.buyers, *site.tenants)), default=0) * 86_400
 
     if trace:
         start_s = moment.replace(tzinfo=moment.tzinfo or trace.zone).timestamp() if moment else trace.start_s

@@ -1,19 +1,23 @@
 """`gridtick init` and `gridtick check`."""
 
-import json
 import shlex
 from pathlib import Path
 
 from ..daemon import Controller
 from ..daemon.flows import FlowResult, FlowSolver
 from ..protocols import InputError, Site, load_site
+from ..protocols.errors import suggest
+from ..protocols.schedules import read_contracts, read_prices
 from ..protocols.sitefile import BUILT_IN
+from .output import print_json
 
 
-def write_site(file: Path) -> None:
+def write_site(file: Path, example: str) -> None:
+    if example not in BUILT_IN:
+        raise InputError(f"--example: there is no built-in site '{example}'; {suggest(example, BUILT_IN)}")
     try:
         with file.open("x", encoding="utf-8") as output:
-            output.write(BUILT_IN["ieee33"].read_text(encoding="utf-8"))
+            output.write(BUILT_IN[example].read_text(encoding="utf-8"))
     except FileExistsError:
         raise InputError(f"{file}: already exists, and was left as it is. Give another name") from None
     except OSError as error:
@@ -21,14 +25,16 @@ def write_site(file: Path) -> None:
     print(f"Wrote {file}. Edit it, then run: gridtick check {shlex.quote(str(file))}")
 
 
-def solve_calm(site: Site) -> FlowResult:
-    """The heaviest nominal state: no wind, and every pool at full service. Raises NotConverged."""
+def vet(site: Site) -> FlowResult:
+    """Read the site's files, and solve its heaviest nominal state: no wind, and every pool at full service."""
+    read_prices(site.prices.files, site.currency)
+    read_contracts(site)
     return FlowSolver(site.grid).solve(Controller(site, 0.0).flow_request(0.0))
 
 
 def check_site(site_file: str | None, as_json: bool) -> None:
     site = load_site(site_file)
-    calm = solve_calm(site)
+    calm = vet(site)
     flow, widened = calm.metered, calm.network.widened
     lowest_pu, lowest_bus = float(flow.voltage_pu.min()), int(flow.voltage_pu.argmin()) + 1
     if as_json:
@@ -39,16 +45,19 @@ def check_site(site_file: str | None, as_json: bool) -> None:
             "lowest_voltage_pu": round(lowest_pu, 6),
             "at_bus": lowest_bus,
             "reference_head_kw": round(calm.reference.head_kw, 3),
-            "bid_per_mwh": {member.id: round(member.bid_per_mwh, 6) for member in site.members},
+            "bid_per_mwh": {member.id: round(member.bid_per_mwh, 6) for member in site.traders},
             "widened_limits": widened,
         }
-        print(json.dumps(facts, indent=2))
+        print_json(facts)
         return
     print(f"Site '{site.name}' is valid: {site.feeder.network}, {site.market.mode} market.")
     offers = [f"buys up to {site.load_kw[buyer.id]:,.0f} kW" for buyer in site.buyers]
     offers += [f"draws {pool.full_kw:,.0f} kW and sells up to {pool.flexible_kw:,.0f} kW" for pool in site.pools]
-    for member, offer in zip(site.members, offers, strict=True):
+    for member, offer in zip(site.traders, offers, strict=True):
         print(f"  {member.id} at bus {member.bus} {offer} at {member.bid_per_mwh:,.2f} {site.currency}/MWh")
+    for host in site.colocations:
+        tenants = ", ".join(f"{tenant.id} ({tenant.nominal_kw:,.0f} kW)" for tenant in host.tenants)
+        print(f"  {host.id} at bus {host.bus} bids a day ahead for {tenants}")
     print(
         f"With no wind and no market: {flow.head_kw:,.1f} kW at the head, {flow.loss_kw:,.1f} kW of losses, "
         f"lowest voltage {lowest_pu:.3f} p.u. at bus {lowest_bus}."

@@ -1,7 +1,7 @@
 """The demo's two child processes. Each has a pipe to the demo for its cues and its results, and none to the other.
 
-Down the pipe go the wall time at which the clock is released, or STOP. Up come READY, minutes or statements, and last
-of all a dict of measurements, or an error.
+Down the pipe go the wall time at which the clock is released, or STOP. Up come READY, minutes, statements or plans,
+and last of all a dict of measurements, or an error.
 """
 
 import asyncio

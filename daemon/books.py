@@ -1,41 +1,123 @@
-"""Keeps the books: stores what the controller records, and settles the periods that have ended."""
+"""Keeps the books: stores what the controller records, settles the periods that have ended, and plans tomorrow.
 
+A late reading or price opens its period again. That is settled under the rule, layout and fixed prices that it first
+had, and if anything differs the result is a new revision.
+"""
+
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from ..protocols import Site
-from ..protocols.clock import CYCLES_PER_S, time_of
-from ..protocols.messages import Statement
+from ..protocols import Packet, Site
+from ..protocols.clock import time_of
+from ..protocols.messages import Message
+from ..protocols.terms import PRICES, Quote, Terms
 from ..settlement import Period, settle_period
 from .ledger import Ledger, Pages
-from .metering import meter_members
+from .metering import Layout, meter_members
+from .planner import gate_closure, plan_day
+from .pricing import PriceFiles, period_prices
 from .records import Reading, Record, Slice
-from .statements import Heading, write_statements
+from .statements import Heading, Sheet, write_statements
+
+_REPRICED_S = 35 * 86_400  # How far back a changed price file reaches.
 
 
-def keep_books(
-    site: Site, ledger: Ledger, records: Sequence[Record], now_s: float, final: bool = False
-) -> list[Statement]:
-    """Store and settle in one transaction. `final` ends a finite run: its last period is settled as far as it got."""
-    period_s = site.settlement.period_cycles // CYCLES_PER_S
-    slices = [record for record in records if isinstance(record, Slice)]
-    with ledger.pages(site.name) as pages:
-        pages.add_readings([record for record in records if isinstance(record, Reading)])
+class Books:
+    def __init__(self, site: Site, ledger: Ledger) -> None:
+        self._site, self._ledger, self._files = site, ledger, PriceFiles(site)
+        self._layout = Layout(site.units, site.background_kw, site.settlement.max_reading_gap_s)
+        self._reprice = bool(site.prices.files)
+
+    def standing_quotes(self, now_s: float) -> list[Quote]:
+        """For a controller that is starting."""
+        with self._ledger.pages(self._site.name) as pages:
+            return pages.quotes(now_s, math.inf)
+
+    def due_after(self, now_s: float) -> float:
+        """When there is next a period to settle or a gate to meet."""
+        period_s, wait_s = self._site.settlement.period_s, self._site.settlement.wait_s
+        gates = [gate_closure(self._site, now_s, days_on)[0] for days_on in (0, 1)]
+        return min(((now_s - wait_s) // period_s + 1) * period_s + wait_s, *(gate for gate in gates if gate > now_s))
+
+    def post(self, records: Sequence[Record], now_s: float, final: bool = False) -> list[Packet[Message] | Quote]:
+        """One transaction. Returns what to publish, and quotes for the controller.
+
+        `final` ends a finite run: its last period is settled as far as it got.
+        """
+        self._reprice |= self._files.refresh()
+        outputs: list[Packet[Message] | Quote] = []
+        with self._ledger.pages(self._site.name) as pages:
+            self._store(pages, records)
+            if self._reprice:
+                self._reopen_repriced(pages, now_s)
+            for start_s, end_s in pages.take_open_periods(None if final else now_s - self._site.settlement.wait_s):
+                outputs += self._settle(pages, start_s, end_s, now_s)
+            closure_s, day = gate_closure(self._site, now_s)
+            if now_s >= closure_s and not pages.has_plan(day):
+                history = pages.latest(now_s - self._site.planning.history_days * 86_400)
+                terms = Terms(self._files.schedules, pages.quotes(now_s, math.inf))
+                plan, quotes = plan_day(self._site, day, (revision.sheet for revision in history), terms, now_s)
+                pages.add_plan(plan)
+                pages.add_quotes(quotes)
+                outputs += [Packet("", plan), *quotes]
+        self._reprice = False
+        return outputs
+
+    def _store(self, pages: Pages, records: Sequence[Record]) -> None:
+        readings = [record for record in records if isinstance(record, Reading)]
+        slices = [record for record in records if isinstance(record, Slice)]
+        quotes = [record for record in records if isinstance(record, Quote)]
+        pages.add_readings(readings)
         pages.add_slices(slices)
-        starts = {int(time_of(part.start_cycle)) // period_s * period_s for part in slices}
-        pages.open_periods({(start, start + period_s) for start in starts})
-        statements = []
-        for start_s, end_s in pages.take_open_periods(ended_by=None if final else now_s - site.settlement.wait_s):
-            statements += _settle(site, pages, start_s, end_s, now_s)
-        return statements
+        pages.add_quotes(quotes)
+        # A reading bears on its neighbours in time, so on any period that is within a gap of it.
+        gap_s = self._layout.max_gap_s
+        spans = {
+            (minute * 60 - gap_s, minute * 60 + 60 + gap_s) for minute in {reading.ts // 60 for reading in readings}
+        }
+        pages.reopen(spans | {(quote.start_s, quote.end_s) for quote in quotes if quote.name in PRICES})
+        pages.open_periods({time_of(part.start_cycle) for part in slices}, self._site.settlement.period_s)
+
+    def _reopen_repriced(self, pages: Pages, now_s: float) -> None:
+        terms, changed = Terms(self._files.schedules, pages.quotes(now_s - _REPRICED_S, now_s)), set()
+        for revision in pages.latest(now_s - _REPRICED_S):
+            heading, prices = revision.sheet.heading, revision.sheet.period.prices
+            if period_prices(terms, heading.start_s, heading.end_s, prices)[0] != prices:
+                changed.add((heading.start_s, heading.end_s))
+        pages.reopen(changed)
+
+    def _settle(self, pages: Pages, start_s: int, end_s: int, now_s: float) -> list[Packet[Message]]:
+        site, last = self._site, next(iter(pages.latest(start_s, end_s)), None)
+        if last:
+            before = last.sheet
+        else:
+            heading = Heading(site.name, start_s, end_s, 0.0, site.currency)
+            before = Sheet(heading, Period((), site.prices.fixed, site.settlement.rule), "site file", self._layout)
+        sheet = remeter(pages, before)
+        terms = Terms(self._files.schedules, pages.quotes(start_s, end_s))
+        prices, source = period_prices(terms, start_s, end_s, before.period.prices)
+        # A price that has since left its file still counts, and it still came from the market.
+        source = source if before.prices_from == "site file" or source == "market" else before.prices_from
+        sheet = replace(sheet, period=replace(sheet.period, prices=prices), prices_from=source)
+        if sheet == before:
+            return []
+        settlement = settle_period(sheet.period)
+        statements = write_statements(sheet, settlement, now_s, last.statements if last else [])
+        pages.add_revision(sheet, settlement.entries, statements, last)
+        return [Packet(statement.account, statement) for statement in statements]
 
 
-def _settle(site: Site, pages: Pages, start_s: int, end_s: int, now_s: float) -> list[Statement]:
-    slices, margin_s = pages.slices(start_s, end_s), site.settlement.max_reading_gap_s
-    members = meter_members(site, slices, pages.readings(start_s - margin_s, end_s + margin_s))
-    period = Period(members, site.prices.fixed, site.settlement.rule)
+def remeter(pages: Pages, sheet: Sheet) -> Sheet:
+    """The sheet with its members' energies and trades worked out from the rows that are stored now."""
+    start_s, end_s, gap_s = sheet.heading.start_s, sheet.heading.end_s, sheet.layout.max_gap_s
+    slices, terms = pages.slices(start_s, end_s), Terms((), pages.quotes(start_s, end_s))
     covered_s = time_of(sum(end - start for start, end in {(part.start_cycle, part.end_cycle) for part in slices}))
-    heading = Heading(site.name, start_s, end_s, covered_s, site.currency, now_s)
-    settlement = settle_period(period)
-    statements = write_statements(heading, period, settlement)
-    pages.add_settlement(heading, period, settlement.entries, statements)
-    return statements
+    hourly = {u.id: float(terms.by_minute(f"share/{u.id}", start_s, 60)[0]) for u in sheet.layout.units if u.host}
+    expected = {name: round(cost * covered_s / 3600, 9) for name, cost in hourly.items() if not math.isnan(cost)}
+    members = (
+        meter_members(sheet.layout, slices, pages.readings(start_s - gap_s, end_s + gap_s), expected) if slices else ()
+    )
+    return replace(
+        sheet, heading=replace(sheet.heading, covered_s=covered_s), period=replace(sheet.period, members=members)
+    )

@@ -8,13 +8,26 @@ What always holds:
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..market import Auction, Clearing, Positions, SolverFailure
 from ..protocols import Packet, Site
 from ..protocols.clock import CYCLES_PER_MINUTE, CYCLES_PER_S, cycle_at, time_of
-from ..protocols.messages import Bid, Dispatch, Message, MeterReading, PoolReport, WindSample
+from ..protocols.messages import (
+    Bid,
+    Contract,
+    Dispatch,
+    Message,
+    MeterReading,
+    PoolReport,
+    PriceQuote,
+    TenantReading,
+    WindSample,
+)
+from ..protocols.terms import PRICES, Quote, Schedule
+from .contracts import Contracts
 from .flows import FlowRequest, FlowResult, grid_state
 from .observer import Observer
 from .records import Reading, Record, Slice
@@ -29,9 +42,9 @@ _FLOW_PHASE = 5 * CYCLES_PER_S  # Into each minute, so that readings taken on th
 
 class Controller:
     """`time_scale` is site seconds per wall second. It stretches the heartbeat and a command's validity, which guard
-    the link and so belong to the wall clock."""
+    the link and so belong to the wall clock. `contracts` are those of the site's files."""
 
-    def __init__(self, site: Site, start_s: float, time_scale: float = 1.0) -> None:
+    def __init__(self, site: Site, start_s: float, time_scale: float = 1.0, contracts: Iterable[Schedule] = ()) -> None:
         self.site = site
         self.solver_fault: str | None = None
         self.due = self._flow_due = self._heartbeat_due = cycle_at(start_s)
@@ -40,13 +53,13 @@ class Controller:
         self._heartbeat_cycles = max(1, int(_HEARTBEAT_S * time_scale * CYCLES_PER_S))
         self._valid_for_s = site.market.valid_for_s * time_scale
 
-        members, buyers = site.members, len(site.buyers)
-        self._index = {member.id: index for index, member in enumerate(members)}
-        self._buys = [index < buyers for index in range(len(members))]
+        traders, buyers = site.traders, len(site.buyers)
+        self._index = {unit.id: index for index, unit in enumerate(site.units)}
+        self._buys = [index < buyers for index in range(len(traders))]
         self._sign = np.where(self._buys, 1.0, -1.0)
-        self._own_bid = np.array([member.bid_per_mwh for member in members])
+        self._own_bid = np.array([trader.bid_per_mwh for trader in traders])
         self._most_kw = np.array([math.inf] * buyers + [pool.flexible_kw for pool in site.pools])
-        self._contract_kw = np.array(list(site.contract_kw.values()))
+        self._contracts = Contracts(site, contracts)
         self._metered_buses = {buyer.bus for buyer in site.buyers}
 
         self._observer = Observer(site)
@@ -56,9 +69,9 @@ class Controller:
         self._bids: dict[int, tuple[int, Bid]] = {}
         self._auction: Auction | None = None
         self._clearing: Clearing | None = None
-        self._cleared_book = b""
+        self._cleared_book: bytes | None = None
         self._unreported_flow: FlowResult | None = None
-        self._sent = np.full((2, len(members)), np.nan)
+        self._sent = np.full((2, len(traders)), np.nan)
 
     @property
     def at_rest(self) -> bool:
@@ -79,17 +92,29 @@ class Controller:
                 member = self._index[address]
                 kw = self.site.buyers[member].wind_kw(body.speed_m_s or 0.0) if body.p_kw is None else body.p_kw
                 self._observer.sample(member, ts, max(0.0, kw))
-            case PoolReport():
+            case PoolReport() | TenantReading():
                 self._observer.sample(self._index[address], ts, body.p_kw)
-                return [Reading(f"pool/{address}", ts, body.p_kw)]
+                return [Reading(f"{body.kind}/{address}", ts, body.p_kw, getattr(body, "energy_kwh", None))]
+            case PriceQuote():
+                span = body.span(now_s, self.site.settlement.period_s)
+                return [Quote(name, *span, price) for name in PRICES if (price := getattr(body, name)) is not None]
+            case Contract():
+                quote = Quote(f"contract/{address}", *body.span(now_s, self.site.settlement.period_s), body.contract_kw)
+                self.receive_quote(quote, now_s)
+                return [quote]
             case Bid():
                 self._bids[self._index[address]] = cycle_at(ts) + 1 + _BID_CYCLES, body
         return []
 
+    def receive_quote(self, quote: Quote, now_s: float) -> None:
+        """A contract or a planned bid. It never changes time that has passed."""
+        self._contracts.add(quote)
+        self._wake(now_s)
+
     def receive_flow(self, result: FlowResult, now_s: float) -> None:
-        buses = [member.bus for member in self.site.members]
+        buses = [trader.bus for trader in self.site.traders]
         self._auction = Auction(result.network, buses, self._buys, self.site.market.mode)
-        self._cleared_book, self._clearing, self._unreported_flow = b"", None, result
+        self._cleared_book, self._clearing, self._unreported_flow = None, None, result
         self._wake(now_s)
 
     def halt(self, halted: bool, now_s: float) -> None:
@@ -103,6 +128,7 @@ class Controller:
         self._cycle = cycle
         outputs: list[Output] = [*self._tally.advance(cycle)]
         self._bids = {member: bid for member, bid in self._bids.items() if bid[0] > cycle}
+        self._contracts.advance(time_of(cycle))
         self._clear()
         if self._positions.moving:
             self._positions.step()
@@ -110,7 +136,7 @@ class Controller:
         self._tally.hold(
             self._positions.held_kw * self._sign,
             self._positions.price_per_mwh,
-            self._contract_kw,
+            self._contracts.kw,
             self._observer.draw_kw,
         )
         if self._unreported_flow and self._auction and self._clearing:
@@ -131,7 +157,7 @@ class Controller:
     def flow_request(self, now_s: float) -> FlowRequest:
         """The metered state, brought up to date with the wind and the pools, and its reference."""
         view = self._observer
-        reference_kw = view.bus_kw(view.reference_draw_kw(self._contract_kw))
+        reference_kw = view.bus_kw(view.reference_draw_kw(self._contracts.kw))
         return FlowRequest(now_s, view.bus_kw(view.draw_kw), reference_kw, view.bus_kvar, view.estimated_meters)
 
     def _wake(self, now_s: float) -> None:
@@ -139,14 +165,14 @@ class Controller:
 
     def _book(self) -> tuple[np.ndarray, np.ndarray]:
         """Each participant's price and quantity: its own bid if it sent one, or else the built-in strategy's."""
-        heard = self._observer.heard
-        shortage = (self._observer.draw_kw - self._contract_kw).clip(min=0) * heard
+        heard = self._observer.heard[: len(self._buys)]
+        shortage = (self._observer.draw_kw - self._contracts.kw)[: len(heard)].clip(min=0) * heard
         price, quantity = self._own_bid.copy(), np.where(self._buys, shortage, self._most_kw)
         for member, (_, bid) in self._bids.items():
             price[member] = abs(bid.price_per_mwh)
             quantity[member] = min(bid.quantity_kw, self._most_kw[member]) if bid.price_per_mwh else 0.0
         if self.site.market.require_reports:
-            quantity *= heard | self._buys
+            quantity *= np.logical_or(heard, self._buys)
         return price, quantity * (not self._halted)
 
     def _clear(self) -> None:
@@ -174,7 +200,7 @@ class Controller:
             kw, price = orders[:, index].tolist()
             order = {"covered_kw": kw} if self._buys[index] else self._pool_order(index, kw, cycle)
             body = Dispatch(ts=time_of(cycle), cycle=cycle, valid_for_s=self._valid_for_s, price_per_mwh=price, **order)
-            packets.append(Packet(self.site.members[index].id, body))
+            packets.append(Packet(self.site.traders[index].id, body))
         return packets
 
     def _pool_order(self, index: int, kw: float, cycle: int) -> dict:

@@ -1,13 +1,24 @@
 """Members' energy from stored readings. Where readings are missing, the controller's estimate stands in, marked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..protocols import Site
 from ..protocols.clock import time_of
-from ..settlement import Member
+from ..protocols.participants import Unit
+from ..protocols.terms import fill
+from ..settlement import Member, Tenant
 from .records import Reading, Slice
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Who is behind which meter. It is stored with each period, so that a later site file does not change the past."""
+
+    units: tuple[Unit, ...]
+    background_kw: tuple[float, ...]
+    max_gap_s: float
 
 
 def metered_kwh(readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndarray, max_gap_s: float) -> np.ndarray:
@@ -39,16 +50,14 @@ def metered_kwh(readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndar
     return np.where((missing_s < 1.0) & (within(known_s) > 0), energy, np.nan)
 
 
-def meter_members(site: Site, slices: Sequence[Slice], readings: Sequence[Reading]) -> tuple[Member, ...]:
-    """Sum up a period. A pool's energy is what it reported. Buyers share what is left of their bus's meter."""
+def meter_members(
+    layout: Layout, slices: Sequence[Slice], readings: Sequence[Reading], expected_cost: Mapping[str, float | None]
+) -> tuple[Member, ...]:
+    """Sum up a period. Pools and tenants have their own meters, and buyers share what is left of their bus's."""
     intervals = sorted({(part.start_cycle, part.end_cycle) for part in slices})
     column = {start: index for index, (start, _) in enumerate(intervals)}
     start_s, end_s = np.array([[time_of(cycle) for cycle in interval] for interval in intervals]).T
-    # A member that has left the site file since it traded is settled too, on estimates.
-    traded = {part.member for part in slices}
-    ids = [member.id for member in site.members if member.id in traded]
-    ids += sorted(traded.difference(ids))
-    sums = {member: np.zeros((4, len(intervals))) for member in ids}
+    sums = {name: np.zeros((4, len(intervals))) for name in sorted({part.member for part in slices})}
     for part in slices:
         sums[part.member][:, column[part.start_cycle]] = (
             part.estimated_kwh,
@@ -56,32 +65,40 @@ def meter_members(site: Site, slices: Sequence[Slice], readings: Sequence[Readin
             part.traded_kwh,
             part.trade_cost,
         )
-    kwh = {member: sums[member][0].copy() for member in ids}
-    estimated = dict.fromkeys(ids, True)
+    units = [unit for unit in layout.units if unit.id in sums]
+    kwh = {name: rows[0] for name, rows in sums.items()}
+    estimated = dict.fromkeys(sums, True)
 
     def measure(source: str) -> np.ndarray:
-        own = [reading for reading in readings if reading.source == source]
-        return metered_kwh(own, start_s, end_s, site.settlement.max_reading_gap_s)
+        return metered_kwh(
+            [reading for reading in readings if reading.source == source], start_s, end_s, layout.max_gap_s
+        )
 
-    def use(member: str, measured: np.ndarray) -> None:
-        estimated[member] = bool(np.isnan(measured).any())
-        kwh[member] = np.where(np.isnan(measured), kwh[member], measured)
+    def use(name: str, measured: np.ndarray) -> None:
+        estimated[name] = bool(np.isnan(measured).any())
+        kwh[name] = fill(measured, kwh[name])
 
-    pools = [pool for pool in site.pools if pool.id in traded]
-    for pool in pools:
-        use(pool.id, measure(f"pool/{pool.id}"))
-    for bus in {buyer.bus for buyer in site.buyers}:
-        buyers = [buyer.id for buyer in site.buyers if buyer.bus == bus and buyer.id in traded]
-        rest = measure(f"meter/{bus}") - site.background_kw[bus - 1] * (end_s - start_s) / 3600
-        rest -= sum(kwh[pool.id] for pool in pools if pool.bus == bus)
+    submetered = [unit for unit in units if unit.kind in ("pool", "tenant")]
+    for unit in submetered:
+        use(unit.id, measure(f"{unit.kind}/{unit.id}"))
+    for bus in {unit.bus for unit in units if unit.kind == "buyer"}:
+        rest = measure(f"meter/{bus}") - layout.background_kw[bus - 1] * (end_s - start_s) / 3600
+        rest -= sum(kwh[unit.id] for unit in submetered if unit.bus == bus)
         # By the estimate of each one's draw, or by nominal load where all the estimates are zero.
-        weights = {buyer: kwh[buyer] + 1e-12 * site.load_kw[buyer] for buyer in buyers}
-        for buyer in buyers:
-            use(buyer, rest * weights[buyer] / sum(weights.values()))
+        weights = {u.id: kwh[u.id] + 1e-12 * u.nominal_kw for u in units if u.kind == "buyer" and u.bus == bus}
+        for buyer, weight in weights.items():
+            use(buyer, rest * weight / sum(weights.values()))
 
-    def total(values: np.ndarray) -> float:
-        return round(float(values.sum()), 9) + 0.0
+    def total(*values: np.ndarray) -> float:
+        return round(float(np.sum(values)), 9) + 0.0
 
-    return tuple(
-        Member(m, total(sums[m][1]), total(kwh[m]), total(sums[m][2]), total(sums[m][3]), estimated[m]) for m in ids
-    )
+    def member(name: str) -> Member:
+        parts = [unit.id for unit in units if unit.host == name]
+        tenants = tuple(Tenant(part, total(kwh[part]), expected_cost.get(part), estimated[part]) for part in parts)
+        contract, traded, cost = map(total, sums[name][1:])
+        drawn = total(*(kwh[part] for part in parts or [name]))
+        return Member(name, contract, drawn, traded, cost, any(estimated[part] for part in parts or [name]), tenants)
+
+    # One that has left the site file since it traded is settled too, on estimates.
+    gone = sorted(sums.keys() - {unit.id for unit in units})
+    return tuple(map(member, [unit.id for unit in units if unit.host is None] + gone))

@@ -1,7 +1,7 @@
 """The controller's view of what each participant and bus draws now, from readings that each have their own time.
 
-A meter shows a bus's background load, its pools, and its buyers' load net of wind. It is compared with the wind and
-the pools as they were at the reading's own time, so the order in which messages arrive does not matter.
+A meter shows a bus's background load, its pools and tenants, and its buyers' load net of wind. It is compared
+with the others as they were at the reading's own time, so the order in which messages arrive does not matter.
 """
 
 import bisect
@@ -33,7 +33,7 @@ class _History:
 @dataclass
 class _Bus:
     buyers: list[int]
-    pools: list[int]
+    submetered: list[int]
     nominal_kw: float
     background_kw: float
     kvar: float
@@ -45,19 +45,19 @@ class _Bus:
 
 
 class Observer:
-    """Participants go by their index in `site.members`."""
+    """Participants go by their index in `site.units`."""
 
     def __init__(self, site: Site) -> None:
         buyers = len(site.buyers)
-        self._at = np.array([member.bus - 1 for member in site.members])
-        self._is_buyer = np.arange(len(self._at)) < buyers
-        self._nominal_kw = np.array([*site.load_kw.values(), *(pool.full_kw for pool in site.pools)])
-        self._histories = [_History() for _ in site.members]  # A buyer's wind, or a pool's draw.
+        self._at = np.array([unit.bus - 1 for unit in site.units])
+        self._kind = np.array([unit.kind for unit in site.units])
+        self._nominal_kw = np.array([unit.nominal_kw for unit in site.units])
+        self._histories = [_History() for _ in site.units]  # A buyer's wind, or anyone else's draw.
         self._buses = [
             _Bus([], [], kw, kw, kvar) for kw, kvar in zip(site.background_kw, site.grid.load_kvar, strict=True)
         ]
         for index, at in enumerate(self._at):
-            (self._buses[at].buyers if index < buyers else self._buses[at].pools).append(index)
+            (self._buses[at].buyers if index < buyers else self._buses[at].submetered).append(index)
         self.draw_kw = self._nominal_kw.copy()
         self.heard = np.zeros(len(self._at), dtype=bool)
 
@@ -73,7 +73,7 @@ class Observer:
         self._update(bus, ts)
 
     def sample(self, member: int, ts: float, kw: float, measured: bool = True) -> None:
-        """A turbine's output or a pool's draw. A set point taken on trust is not `measured`."""
+        """A buyer's wind power, or anyone else's draw. A set point taken on trust is not `measured`."""
         self._histories[member].add(ts, kw)
         self.heard[member] |= measured
         self._update(self._buses[self._at[member]], ts)
@@ -85,7 +85,8 @@ class Observer:
 
     def reference_draw_kw(self, contract_kw: np.ndarray) -> np.ndarray:
         """With every shortage taken out and every reduction put back."""
-        return np.where(self._is_buyer, np.minimum(self.draw_kw, contract_kw), self._nominal_kw)
+        covered_kw = np.where(self._kind == "buyer", np.minimum(self.draw_kw, contract_kw), self.draw_kw)
+        return np.where(self._kind == "pool", self._nominal_kw, covered_kw)
 
     @property
     def bus_kvar(self) -> np.ndarray:
@@ -102,16 +103,16 @@ class Observer:
             wind = self._histories[member].at(np.inf)
             load = self._nominal_kw[member]
             self.draw_kw[member] = load * bus.scale_in_calm if wind is None else max(0.0, load * bus.scale - wind)
-        for member in bus.pools:
-            self.draw_kw[member] = self._pool_kw(member, np.inf)
+        for member in bus.submetered:
+            self.draw_kw[member] = self._own_kw(member, np.inf)
 
-    def _pool_kw(self, member: int, ts: float) -> float:
+    def _own_kw(self, member: int, ts: float) -> float:
         kw = self._histories[member].at(ts)
         return self._nominal_kw[member] if kw is None else kw
 
     def _explain(self, bus: _Bus, ts: float, p_kw: float) -> None:
         """Put a reading's surprise on the bus's buyers, all by one factor, or else on its background load."""
-        bus.background_kw = p_kw - sum(self._pool_kw(member, ts) for member in bus.pools)
+        bus.background_kw = p_kw - sum(self._own_kw(member, ts) for member in bus.submetered)
         if not bus.buyers:
             return
         load = self._nominal_kw[bus.buyers]

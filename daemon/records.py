@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ..protocols.terms import Quote
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -15,7 +17,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Slice:
-    """A member's part of one minute, or less. Consumption, purchases and costs are positive.
+    """A member's or tenant's part of one minute, or less. Consumption, purchases and costs are positive.
 
     `estimated_kwh` is the controller's own view of the member's draw, for when readings are missing.
     """
@@ -29,4 +31,4 @@ class Slice:
     estimated_kwh: float
 
 
-Record = Reading | Slice
+Record = Reading | Slice | Quote

@@ -12,13 +12,16 @@ import structlog
 from ..protocols import Packet, Site
 from ..protocols.clock import Clock, cycle_at, time_of
 from ..protocols.link import Broker, Link
-from ..protocols.messages import Message, Statement, Status
+from ..protocols.messages import Message, Plan, Statement, Status
+from ..protocols.schedules import read_contracts
+from ..protocols.terms import Quote
 from ..protocols.topics import Topics
+from ..settlement import OPERATOR
 from .controller import Controller
-from .flows import FlowRequest
+from .flows import FlowRequest, FlowSolver
 from .records import Record
 from .timing import TICK_S, Timing
-from .workers import Workers, post_records, solve_flows
+from .workers import Workers, open_books
 
 log = structlog.get_logger()
 
@@ -27,7 +30,7 @@ _WIND_DOWN_S = 5.0
 
 
 class Service:
-    """`status` and `timing` can be read at any time. `on_statement` sees each statement that is published."""
+    """`status` and `timing` can be read at any time. `on_posted` sees each statement and plan."""
 
     def __init__(
         self,
@@ -36,16 +39,17 @@ class Service:
         ledger: str,
         workers: Workers,
         clock: Clock,
-        on_statement: Callable[[Statement], None] = lambda _: None,
+        on_posted: Callable[[Message], None] = lambda _: None,
     ) -> None:
         self.status = Status(state="offline")
         self.timing = Timing()
-        self._site, self._ledger, self._workers, self._clock = site, ledger, workers, clock
-        self._on_statement = on_statement
+        self._workers, self._clock, self._on_posted = workers, clock, on_posted
+        workers.flows.hold(FlowSolver, site.grid)
+        workers.books.hold(open_books, site, ledger)
         self._link = Link(
             broker, Topics.of_daemon(site), clock, self._receive, Status(state="offline", reasons=["lost"])
         )
-        self._controller = Controller(site, clock.now(), clock.speed)
+        self._controller = Controller(site, clock.now(), clock.speed, read_contracts(site))
         self._records: list[Record] = []
         self._request: FlowRequest | None = None
         self._has_request = asyncio.Event()
@@ -60,7 +64,9 @@ class Service:
 
     async def run(self, until_s: float = math.inf) -> None:
         """Run until stopped. A run that reaches `until_s` also settles its last period, complete or not."""
-        await self._post()  # A ledger that cannot be opened is the user's to mend, before anything is traded.
+        # A ledger that cannot be opened is the user's to mend, before anything is traded.
+        for quote in await self._workers.books.call("standing_quotes", self._clock.now()):
+            self._controller.receive_quote(quote, self._clock.now())
         gc.freeze()  # The imports' objects would make each full collection last several cycles.
         async with asyncio.TaskGroup() as tasks:
             endless = [tasks.create_task(job()) for job in (self._link.run, self._solve_flows, self._report_status)]
@@ -124,7 +130,7 @@ class Service:
         while await self._has_request.wait():
             self._has_request.clear()
             try:
-                result = await self._workers.flows.call(solve_flows, self._site.grid, self._request)
+                result = await self._workers.flows.call("solve", self._request)
             except Exception as error:  # The market goes on with the last sensitivities.
                 self._faults["power flow"] = str(error)
                 continue
@@ -135,6 +141,7 @@ class Service:
             self._widened = widened
 
     async def _keep_books(self) -> None:
+        await self._link.tried.wait()
         while not self._stopped.is_set():
             try:
                 await self._post()
@@ -146,15 +153,18 @@ class Service:
 
     async def _post(self, final: bool = False) -> None:
         records = self._records.copy()
-        statements = await self._workers.books.call(
-            post_records, self._site, self._ledger, records, self._clock.now(), final
-        )
+        outputs = await self._workers.books.call("post", records, self._clock.now(), final)
         del self._records[: len(records)]
-        for statement in statements:
-            self._link.send(Packet(statement.account, statement))
-            self._on_statement(statement)
-        for start in dict.fromkeys(statement.period_start for statement in statements):
-            log.info("period settled", start=start)
+        for output in outputs:
+            if isinstance(output, Quote):
+                self._controller.receive_quote(output, self._clock.now())
+                continue
+            self._link.send(output)
+            self._on_posted(body := output.body)
+            if isinstance(body, Plan):
+                log.info("day-ahead plan", day=body.day, planned=list(body.bids), unplanned=body.unplanned)
+            elif isinstance(body, Statement) and body.account == OPERATOR:
+                log.info("period settled", start=body.period_start, revision=body.revision, notes=body.notes)
 
     async def _report_status(self) -> None:
         sent_at = -math.inf

@@ -1,12 +1,15 @@
-"""A settled period as each account's statement."""
+"""A period's sheet, which holds all that its settlement depends on, and each account's statement of it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 from ..protocols.clock import rfc3339
 from ..protocols.messages import Statement
 from ..settlement import Period, Settlement
 from ..settlement.money import to_cents
+from .metering import Layout
+
+PriceSource = Literal["market", "site file", "market and site file"]
 
 
 @dataclass(frozen=True)
@@ -18,32 +21,33 @@ class Heading:
     end_s: int
     covered_s: float
     currency: str
-    settled_at: float
 
 
-def write_statements(heading: Heading, period: Period, settlement: Settlement) -> list[Statement]:
-    cents = {line: to_cents(entries) for line, entries in settlement.entries.items()}
-    members = {member.id: member for member in period.members}
-    accounts = dict.fromkeys(account for entries in settlement.entries.values() for account in entries)
+@dataclass(frozen=True)
+class Sheet:
+    heading: Heading
+    period: Period
+    prices_from: PriceSource
+    layout: Layout
+
+
+def write_statements(sheet: Sheet, settlement: Settlement, now_s: float, earlier: list[Statement]) -> list[Statement]:
+    """`earlier` are the statements of the period's last revision, if it has one."""
+    heading, period = sheet.heading, sheet.period
+    before = {statement.account: statement.total_micro for statement in earlier}
+    details = _details(period, settlement)
+    micro: dict[str, dict[str, int]] = {account: {} for account in details}
+    for line, entries in settlement.entries.items():
+        for account, amount in entries.items():
+            micro.setdefault(account, {})[line] = amount
+    # Totals are rounded first, since they are what is paid, and then each statement's lines to fit.
+    totals = to_cents({account: sum(amounts.values()) for account, amounts in micro.items()})
     statements = []
-    for account in accounts:
-        lines = {line: amounts[account] for line, amounts in cents.items() if account in amounts}
-        energies: dict[str, Any] = {}
-        if member := members.get(account):
-            figures = {
-                "contract_kwh": member.contract_kwh,
-                "traded_kwh": member.traded_kwh,
-                "moved_kwh": settlement.moved_kwh[account],
-                "metered_kwh": member.metered_kwh,
-                "deviation_kwh": settlement.deviation_kwh[account],
-                "imbalance_alone": settlement.imbalance_alone[account],
-            }
-            energies = {name: round(value, 6) + 0.0 for name, value in figures.items()} | {
-                "estimated": member.estimated
-            }
+    for account, amounts in micro.items():
+        lines, total_micro = to_cents(amounts, totals[account]), sum(amounts.values())
         statements.append(
             Statement(
-                ts=heading.settled_at,
+                ts=now_s,
                 account=account,
                 period_start=rfc3339(heading.start_s),
                 period_end=rfc3339(heading.end_s),
@@ -51,11 +55,38 @@ def write_statements(heading: Heading, period: Period, settlement: Settlement) -
                 currency=heading.currency,
                 lines={line: amount / 100 for line, amount in lines.items()},
                 total=sum(lines.values()) / 100,
-                total_micro=sum(entries.get(account, 0) for entries in settlement.entries.values()),
-                rule=period.rule,
+                total_micro=total_micro,
+                revision=earlier[0].revision + 1 if earlier else 0,
+                change_micro=total_micro - before.get(account, 0),
+                prices=asdict(period.prices),
+                prices_from=sheet.prices_from,
+                rule=settlement.rule,
                 in_core=settlement.in_core,
+                worst_excess=round(settlement.worst_excess, 6),
                 would_leave=list(settlement.would_leave),
-                **energies,
+                notes=list(settlement.notes),
+                **details.get(account, {}),
             )
         )
     return statements
+
+
+def _details(period: Period, settlement: Settlement) -> dict[str, dict[str, Any]]:
+    def rounded(**figures: float | None) -> dict[str, Any]:
+        return {name: round(value, 6) + 0.0 for name, value in figures.items() if value is not None}
+
+    details = {}
+    for member in period.members:
+        details[member.id] = {"estimated": member.estimated} | rounded(
+            contract_kwh=member.contract_kwh,
+            traded_kwh=member.traded_kwh,
+            moved_kwh=settlement.moved_kwh[member.id],
+            metered_kwh=member.metered_kwh,
+            deviation_kwh=settlement.deviation_kwh[member.id],
+            imbalance_alone=settlement.imbalance_alone[member.id],
+            imbalance_standard_error=settlement.standard_error.get(member.id),
+        )
+        for tenant in member.tenants:
+            figures = rounded(metered_kwh=tenant.metered_kwh, expected_cost=settlement.expected_cost[tenant.id])
+            details[tenant.id] = {"estimated": tenant.estimated, "host": member.id} | figures
+    return details

@@ -21,8 +21,9 @@ class Tally:
     def hold(
         self, traded_kw: np.ndarray, price_per_mwh: np.ndarray, contract_kw: np.ndarray, draw_kw: np.ndarray
     ) -> None:
-        """These hold from the cycle last advanced to."""
-        self._per_hour = np.array([traded_kw, traded_kw * price_per_mwh / 1000, contract_kw, draw_kw])
+        """These hold from the cycle last advanced to. The first two are for the traders, who come first."""
+        self._per_hour[:2, : len(traded_kw)] = traded_kw, traded_kw * price_per_mwh / 1000
+        self._per_hour[2:] = contract_kw, draw_kw
 
     def advance(self, cycle: int) -> list[Slice]:
         """Count every cycle before this one, and return the minutes that have ended."""

@@ -1,10 +1,6 @@
-"""The two processes that keep slow work off the cycle's path: one for pandapower, one for the books.
-
-A job carries all that it needs, so a worker that dies is simply replaced.
-"""
+"""The two processes that keep slow work off the cycle's path: one for pandapower, one for the books."""
 
 import asyncio
-import functools
 import importlib
 import multiprocessing
 import os
@@ -12,41 +8,47 @@ import signal
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self
 
-from ..grid import Feeder
 from ..protocols import Site
-from ..protocols.messages import Statement
-from .flows import FlowRequest, FlowResult, FlowSolver
-from .records import Record
+from ..protocols.logs import configure_logs, log_level
 
-if TYPE_CHECKING:
-    from .ledger import Ledger
-
-Result = TypeVar("Result")
+_held: list[Any] = []  # In a worker process: the object whose methods are called.
 
 
 class Worker:
-    """Starts at once and imports `module`, which takes seconds, while its owner gets ready."""
+    """A process that holds one object. It starts at once and imports `module`, while its owner gets ready.
+
+    If the process dies, that call fails, and the next one has a new process and a new object.
+    """
 
     def __init__(self, module: str) -> None:
         self._module = module
-        self._executor = self._start()
+        self._recipe: tuple = ()
+        self._start()
 
-    async def call(self, job: Callable[..., Result], *arguments: Any) -> Result:
+    def hold(self, make: Callable[..., object], *arguments: Any) -> None:
+        self._recipe = make, *arguments
+
+    async def call(self, method: str, *arguments: Any) -> Any:
         try:
-            return await asyncio.wrap_future(self._executor.submit(job, *arguments))
+            if not self._made:
+                await asyncio.wrap_future(self._executor.submit(_make, *self._recipe))
+                self._made = True
+            return await asyncio.wrap_future(self._executor.submit(_call, method, *arguments))
         except BrokenExecutor:
-            self._executor = self._start()
+            self._start()
             raise
 
     def close(self) -> None:
         self._executor.shutdown(cancel_futures=True)
 
-    def _start(self) -> ProcessPoolExecutor:
-        executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (self._module,))
-        executor.submit(os.getpid)
-        return executor
+    def _start(self) -> None:
+        self._made = False
+        self._executor = ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn"), _prepare, (self._module, log_level())
+        )
+        self._executor.submit(os.getpid)
 
 
 class Workers:
@@ -62,36 +64,33 @@ class Workers:
         self.books.close()
 
 
+def open_books(site: Site, ledger: str) -> object:
+    """For `Worker.hold`. SQLAlchemy is imported in the worker only."""
+    from .books import Books
+    from .ledger import Ledger
+
+    return Books(site, Ledger(ledger))
+
+
 def follow_parent() -> None:
     """In a child process: leave signals to the parent, which stops things in order, and never outlive it."""
-    for stop in (signal.SIGINT, signal.SIGTERM):
+    for stop in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGINT)):
         signal.signal(stop, signal.SIG_IGN)
     if parent := multiprocessing.parent_process():
         threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
 
 
-def _prepare(module: str) -> None:
+def _prepare(module: str, level: int) -> None:
     follow_parent()
+    configure_logs(level)
     if hasattr(os, "nice"):
         os.nice(5)
     importlib.import_module(module)
 
 
-_solver = functools.cache(FlowSolver)
+def _make(make: Callable[..., object], *arguments: Any) -> None:
+    _held[:] = [make(*arguments)]
 
 
-def solve_flows(feeder: Feeder, request: FlowRequest) -> FlowResult:
-    return _solver(feeder).solve(request)
-
-
-@functools.cache
-def _ledger(location: str) -> "Ledger":
-    from .ledger import Ledger
-
-    return Ledger(location)
-
-
-def post_records(site: Site, location: str, records: list[Record], now_s: float, final: bool) -> list[Statement]:
-    from .books import keep_books
-
-    return keep_books(site, _ledger(location), records, now_s, final)
+def _call(method: str, *arguments: Any) -> Any:
+    return getattr(_held[0], method)(*arguments)

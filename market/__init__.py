@@ -3,8 +3,20 @@ result. Every day: tenants' power, joint bids and producers' contracts."""
 
 from .auction import Auction, Clearing, Mode, NodalPrices, SolverFailure
 from .dayahead import best_contract, expected_penalties, joint_bid
-from .tenant import TenantServers
 from .pool import ServerPool
 from .positions import Positions
+from .tenant import TenantServers
 
-__all__ = ["Auction", "Clearing", "Mode", "NodalPrices", "Positions", "ServerPool", "SolverFailure", "TenantServers", "best_contract", "expected_penalties", "joint_bid"]
+__all__ = [
+    "Auction",
+    "Clearing",
+    "Mode",
+    "NodalPrices",
+    "Positions",
+    "ServerPool",
+    "SolverFailure",
+    "TenantServers",
+    "best_contract",
+    "expected_penalties",
+    "joint_bid",
+]

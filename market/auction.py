@@ -113,6 +113,8 @@ class Auction:
 
     def _solve(self, bid: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         highs, count = self._highs, len(self._columns)
+        if not count:
+            return np.zeros(0), np.zeros(len(self._room))
         highs.changeColsCost(count, self._columns, -self._sign * bid)
         highs.changeColsBounds(count, self._columns, np.zeros(count), quantity)
         while True:

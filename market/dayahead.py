@@ -34,7 +34,9 @@ def joint_bid(net_demand_mw: ArrayLike, day_ahead: float, shortfall: float, surp
     return JointBid(bid, float(cost.mean()), (day_ahead + penalty) @ demand / len(total))
 
 
-def realised_cost(demand_mw: np.ndarray, bid_mw: float, day_ahead: float, shortfall: float, surplus: float) -> np.ndarray:
+def realised_cost(
+    demand_mw: np.ndarray, bid_mw: float, day_ahead: float, shortfall: float, surplus: float
+) -> np.ndarray:
     """An hour's bill for each demand, having bought `bid_mw` ahead."""
     excess = demand_mw - bid_mw
     return day_ahead * demand_mw + np.where(excess > 0, shortfall, -surplus) * excess

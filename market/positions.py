@@ -37,7 +37,7 @@ class Positions:
     def step(self) -> None:
         """Move for one cycle."""
         gap = self._target - self._exact
-        cycles = (abs(gap) / self._ramp).max()
+        cycles = (abs(gap) / self._ramp).max(initial=0.0)
         self.moving = bool(cycles > 1)
         self._exact = self._exact + gap / cycles if self.moving else self._target
         # Winding down keeps the price at which the position was taken. Paying a raised bid instead would let a seller

@@ -23,6 +23,10 @@ def configure_logs(level: int = logging.INFO) -> None:
     logging.getLogger("mqtt").disabled = True
 
 
+def log_level() -> int:
+    return structlog.get_logger().bind().get_effective_level()
+
+
 class Throttle:
     """Lets each kind of log line through once in `interval_s`."""
 

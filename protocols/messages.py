@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, Self,
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from .site import MAX_KW, Kilowatts, Price
+from .fields import Kilowatts, Power, Price
 
 MAX_WIND_M_S = 120.0
 
@@ -20,7 +20,7 @@ def _unix_seconds(value: Any) -> Any:
 
 
 Time = Annotated[float, Field(ge=0, le=4e9), BeforeValidator(_unix_seconds)]
-Power = Annotated[float, Field(ge=-MAX_KW, le=MAX_KW)]
+Register = Annotated[float, Field(ge=-1e15, le=1e15)]
 
 
 class Message(BaseModel):
@@ -36,7 +36,15 @@ class MeterReading(Message):
     kind = "meter"
     p_kw: Power
     q_kvar: Power | None = None
-    energy_kwh: float | None = Field(default=None, ge=-1e15, le=1e15)
+    energy_kwh: Register | None = None
+
+
+class TenantReading(Message):
+    """A tenant's own meter, net of its turbine."""
+
+    kind = "tenant"
+    p_kw: Power
+    energy_kwh: Register | None = None
 
 
 class WindSample(Message):
@@ -76,6 +84,49 @@ class PoolReport(Message):
     revenue: float | None = None
     profit: float | None = None
     forwarded_requests: float | None = None
+
+
+class Quotation(Message):
+    """Holds from `start` (by default, that of the period of `ts`) to `end` (by default, one period later)."""
+
+    start: Time | None = None
+    end: Time | None = None
+
+    @model_validator(mode="after")
+    def _has_a_length(self) -> Self:
+        if self.end is not None and not (self.start is not None and 0 < self.end - self.start <= 366 * 86_400):
+            raise ValueError("end needs a start, and must be after it by at most 366 days")
+        return self
+
+    def span(self, now_s: float, period_s: int) -> tuple[float, float]:
+        start = (now_s if self.ts is None else self.ts) // period_s * period_s if self.start is None else self.start
+        return start, self.end or start + period_s
+
+
+class PriceQuote(Quotation):
+    """The day-ahead price, the two imbalance prices, or all three."""
+
+    kind = "price"
+    day_ahead_per_mwh: Price | None = None
+    shortfall_per_mwh: Price | None = None
+    surplus_per_mwh: Price | None = None
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        shortfall, surplus = self.shortfall_per_mwh, self.surplus_per_mwh
+        if shortfall is None or surplus is None:
+            if shortfall != surplus or self.day_ahead_per_mwh is None:
+                raise ValueError("give day_ahead_per_mwh, or both shortfall_per_mwh and surplus_per_mwh, or all three")
+        elif shortfall < surplus:
+            raise ValueError("shortfall_per_mwh is below surplus_per_mwh")
+        return self
+
+
+class Contract(Quotation):
+    """The draw that a member has bought ahead. Negative is a sale."""
+
+    kind = "contract"
+    contract_kw: Power
 
 
 class Dispatch(Message):
@@ -123,7 +174,10 @@ class GridState(Message):
 
 
 class Statement(Message):
-    """One account's period. A positive amount is paid by the account. `lines` and `total` are rounded to cents."""
+    """One account's period. A positive amount is paid by the account. `lines` and `total` are rounded to cents.
+
+    A later `revision` replaces the earlier ones, and differs from the last by `change_micro`.
+    """
 
     kind = "statement"
     account: str
@@ -134,16 +188,43 @@ class Statement(Message):
     lines: dict[str, float]
     total: float
     total_micro: int
+    revision: int
+    change_micro: int
+    prices: dict[str, float]
+    prices_from: str
     rule: str
     in_core: bool | None
+    worst_excess: float
     would_leave: list[str]
+    notes: list[str]
     contract_kwh: float | None = None
     traded_kwh: float | None = None
     moved_kwh: float | None = None
     metered_kwh: float | None = None
     deviation_kwh: float | None = None
     imbalance_alone: float | None = None
+    imbalance_standard_error: float | None = None
+    host: str | None = None
+    expected_cost: float | None = None
     estimated: bool | None = None
+
+
+class PlannedHour(BaseModel):
+    start: str
+    day_ahead_per_mwh: float
+    bid_kw: float
+    expected_cost: float
+    shares: dict[str, float]
+
+
+class Plan(Message):
+    """Tomorrow's purchases, by member. Those `adopted` become contracts. `unplanned` says why a member has none."""
+
+    kind = "plan"
+    day: str
+    bids: dict[str, list[PlannedHour]]
+    adopted: list[str]
+    unplanned: dict[str, str]
 
 
 class Status(Message):

@@ -1,38 +1,20 @@
 """The site file's tables and keys, with their ranges and defaults."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
+from zoneinfo import available_timezones
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from ..grid import Feeder, load_feeder, rotor_power_kw
-from ..market import Mode, ServerPool
-from ..settlement import OPERATOR, SUPPLIER, Prices
-from .clock import CYCLES_PER_MINUTE
-
-MAX_KW = 1e7
-MAX_PRICE_PER_MWH = 1e6
-
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
-Positive = Annotated[float, Field(gt=0)]
-Kilowatts = Annotated[float, Field(ge=0, le=MAX_KW)]
-Price = Annotated[float, Field(ge=-MAX_PRICE_PER_MWH, le=MAX_PRICE_PER_MWH)]
-Place = tuple[str | int, ...]
-
-
-class Conflict(ValueError):
-    """Keys that are each in range but cannot hold together. `place` is the one to change, from the table at hand."""
-
-    def __init__(self, place: Place, message: str) -> None:
-        super().__init__(message)
-        self.place = place
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+from ..grid import Feeder, load_feeder
+from ..market import Mode
+from ..settlement import OPERATOR, SUPPLIER, Prices, Rule, RuleError
+from ..settlement.rules import check_rule
+from .errors import suggest
+from .fields import Conflict, FileName, Place, Positive, Price, Section
+from .participants import Buyer, Colocation, Pool, Tenant, Unit
 
 
 class Rating(Section):
@@ -67,19 +49,20 @@ class MarketSection(Section):
 
 class SettlementSection(Section):
     period_minutes: Literal[15, 60] = 60
-    rule: Literal["cost-causation"] = "cost-causation"
+    rule: Rule = "cost-causation"
     wait_s: float = Field(default=90.0, ge=0, le=86_400)
     max_reading_gap_s: float = Field(default=180.0, ge=1, le=3600)
 
     @property
-    def period_cycles(self) -> int:
-        return self.period_minutes * CYCLES_PER_MINUTE
+    def period_s(self) -> int:
+        return self.period_minutes * 60
 
 
 class PricesSection(Section):
     day_ahead_per_mwh: Price = 19.0
     shortfall_per_mwh: Price = 29.0
     surplus_per_mwh: Price = 9.0
+    files: list[FileName] = []
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -95,100 +78,50 @@ class PricesSection(Section):
         return Prices(self.day_ahead_per_mwh, self.shortfall_per_mwh, self.surplus_per_mwh)
 
 
-class Buyer(Section):
-    id: Name
-    bus: int
-    turbine_radius_m: float = Field(gt=0, le=200)
-    power_coefficient: float = Field(default=0.40, gt=0, le=0.593)  # The Betz limit.
-    air_density_kg_m3: float = Field(default=1.225, gt=0, le=2)
-    wind_offset_days: float = Field(default=0.0, ge=0, le=366)
-    bid_per_mwh: float = Field(default=1000.0, gt=0, le=MAX_PRICE_PER_MWH)
-    contract_kw: Kilowatts = 0.0
-    load_kw: float | None = Field(default=None, gt=0, le=MAX_KW)
-
-    def wind_kw(self, speed_m_s: float) -> float:
-        return rotor_power_kw(speed_m_s, self.turbine_radius_m, self.power_coefficient, self.air_density_kg_m3)
+class ContractsSection(Section):
+    files: list[FileName] = []
 
 
-class Pool(Section):
-    id: Name
-    bus: int
-    servers: int = Field(gt=0, le=10**8)
-    idle_w: float = Field(default=100.0, ge=0)
-    busy_w: Positive = 200.0
-    pue: float = Field(default=1.2, ge=1, le=5)
-    requests_per_server_s: Positive = 0.1
-    revenue_per_request: Positive = 0.00007
-    energy_price_per_mwh: Price = 19.0
-    bid_formula: Literal["break-even", "literal"] = "break-even"
-    deadline_s: Positive = 30.0
-    requests_per_s: Positive | None = None
-    contract_kw: Kilowatts | None = None
+class PlanningSection(Section):
+    gate_closure: str = Field(default="10:00", pattern=r"^([01]\d|2[0-3]):[0-5]\d$")
+    zone: str = "UTC"
+    history_days: int = Field(default=28, ge=1, le=366)
+    min_history_days: int = Field(default=7, ge=1)
+    adopt: list[str] | None = None
 
     @model_validator(mode="after")
-    def _can_sell(self) -> Self:
-        if self.busy_w <= self.idle_w:
-            raise Conflict(("busy_w",), f"must be above idle_w ({self.idle_w:g}), or idling saves nothing")
-        if not 0 < self.bid_per_mwh <= MAX_PRICE_PER_MWH:
-            raise Conflict(
-                ("revenue_per_request",),
-                f"gives a bid of {self.bid_per_mwh:,.2f} per MWh, and a bid must be above 0 and at most a million. "
-                "Check it against requests_per_server_s and energy_price_per_mwh",
-            )
+    def _possible(self) -> Self:
+        if self.zone != "UTC" and self.zone not in available_timezones():
+            raise Conflict(("zone",), f"there is no zone '{self.zone}'. Give one like UTC or Europe/Copenhagen")
+        if self.min_history_days > self.history_days:
+            raise Conflict(("min_history_days",), f"must be at most history_days ({self.history_days})")
         return self
-
-    @cached_property
-    def model(self) -> ServerPool:
-        return ServerPool(**self.model_dump(include=set(ServerPool.__dataclass_fields__)))
-
-    @property
-    def bid_per_mwh(self) -> float:
-        literal = self.bid_formula == "literal"
-        return self.model.literal_bid_per_mwh() if literal else self.model.break_even_per_mwh()
-
-    @cached_property
-    def arrivals_per_s(self) -> float:
-        return self.requests_per_s or 1.2 * self.servers * self.requests_per_server_s
-
-    @cached_property
-    def full_service(self) -> int:
-        """The servers that the arrivals keep busy."""
-        return min(self.servers, math.floor(self.arrivals_per_s / self.requests_per_server_s + 1e-9))
-
-    @cached_property
-    def full_kw(self) -> float:
-        return self.model.power_kw(self.full_service)
-
-    @property
-    def flexible_kw(self) -> float:
-        return self.full_service * self.model.kw_per_server
 
 
 class Site(Section):
     version: Literal[1] = 1
-    name: Name
+    name: str = Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")
     currency: str = Field(default="USD", pattern=r"^[A-Z]{3}$")
     feeder: FeederSection = FeederSection()
     market: MarketSection = MarketSection()
     settlement: SettlementSection = SettlementSection()
     prices: PricesSection = PricesSection()
+    contracts: ContractsSection = ContractsSection()
+    planning: PlanningSection = PlanningSection()
     buyers: list[Buyer] = []
     pools: list[Pool] = []
+    colocations: list[Colocation] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not self.members:
-            raise Conflict(("buyers",), "the site has no participant. Add a [[buyers]] or [[pools]] table")
+            raise Conflict(("buyers",), "the site has no participant. Add [[buyers]], [[pools]] or [[colocations]]")
         self._check_ratings()
-        taken = {OPERATOR, SUPPLIER}
-        for table, members in (("buyers", self.buyers), ("pools", self.pools)):
-            for index, member in enumerate(members):
-                if member.id in taken:
-                    raise Conflict((table, index, "id"), f"'{member.id}' is another account's name. Choose a new one")
-                taken.add(member.id)
-                if member.bus not in self.grid.buses:
-                    buses = f"{self.feeder.network} has buses 1 to {len(self.grid.buses)}"
-                    raise Conflict((table, index, "bus"), f"there is no bus {member.bus}; {buses}")
+        self._check_names()
+        try:
+            check_rule(self.settlement.rule, len(self.members), self.prices.fixed.penalties)
+        except RuleError as error:
+            raise Conflict(("settlement", "rule"), str(error)) from None
         for index, buyer in enumerate(self.buyers):
             if self.load_kw[buyer.id] <= 0:
                 raise Conflict(("buyers", index, "bus"), f"the feeder has no load at bus {buyer.bus}. Give load_kw")
@@ -200,6 +133,24 @@ class Site(Section):
                     "Raise market.ramp_kw_per_cycle",
                 )
         return self
+
+    def _check_names(self) -> None:
+        places: list[tuple[Place, Buyer | Pool | Colocation | Tenant]] = []
+        for table in ("buyers", "pools", "colocations"):
+            for index, member in enumerate(getattr(self, table)):
+                if member.bus not in self.grid.buses:
+                    buses = f"{self.feeder.network} has buses 1 to {len(self.grid.buses)}"
+                    raise Conflict((table, index, "bus"), f"there is no bus {member.bus}; {buses}")
+                places.append(((table, index), member))
+                places += [((table, index, "tenants", n), t) for n, t in enumerate(getattr(member, "tenants", ()))]
+        taken = {OPERATOR, SUPPLIER}
+        for place, holder in places:
+            if holder.id in taken:
+                raise Conflict((*place, "id"), f"'{holder.id}' is another account's name. Choose a new one")
+            taken.add(holder.id)
+        for name in self.adopters:
+            if name not in self.contract_kw:
+                raise Conflict(("planning", "adopt"), f"there is no member '{name}'; {suggest(name, self.contract_kw)}")
 
     def _check_ratings(self) -> None:
         rated = set()
@@ -218,9 +169,32 @@ class Site(Section):
         return self.feeder.build()
 
     @cached_property
-    def members(self) -> list[Buyer | Pool]:
-        """Buyers, then pools: the order of every array that goes by participant."""
+    def traders(self) -> list[Buyer | Pool]:
+        """Those in the 10 ms market. `members` starts with these, and `units` with the members."""
         return [*self.buyers, *self.pools]
+
+    @cached_property
+    def members(self) -> list[Buyer | Pool | Colocation]:
+        """Those with a contract, who share the imbalance."""
+        return [*self.traders, *self.colocations]
+
+    @cached_property
+    def tenants(self) -> list[Tenant]:
+        return [tenant for colocation in self.colocations for tenant in colocation.tenants]
+
+    @cached_property
+    def units(self) -> tuple[Unit, ...]:
+        return (
+            *(Unit(buyer.id, "buyer", buyer.bus, self.load_kw[buyer.id]) for buyer in self.buyers),
+            *(Unit(pool.id, "pool", pool.bus, pool.full_kw) for pool in self.pools),
+            *(Unit(host.id, "colocation", host.bus, 0.0) for host in self.colocations),
+            *(Unit(t.id, "tenant", host.bus, t.nominal_kw, host.id) for host in self.colocations for t in host.tenants),
+        )
+
+    @property
+    def adopters(self) -> list[str]:
+        """The members whose planned bid becomes their contract."""
+        return [host.id for host in self.colocations] if self.planning.adopt is None else self.planning.adopt
 
     @cached_property
     def load_kw(self) -> dict[str, float]:
@@ -237,8 +211,9 @@ class Site(Section):
 
     @cached_property
     def contract_kw(self) -> dict[str, float]:
-        pools = {pool.id: pool.full_kw if pool.contract_kw is None else pool.contract_kw for pool in self.pools}
-        return {buyer.id: buyer.contract_kw for buyer in self.buyers} | pools
+        """Each member's contract where no topic, file or plan gives another."""
+        pairs = zip(self.members, self.units, strict=False)
+        return {m.id: unit.nominal_kw if m.contract_kw is None else m.contract_kw for m, unit in pairs}
 
     def with_mode(self, mode: Mode | None) -> Self:
         return self.model_copy(update={"market": self.market.model_copy(update={"mode": mode or self.market.mode})})

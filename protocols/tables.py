@@ -1,5 +1,6 @@
 """Delimited text as people and spreadsheets save it. Cells stay text until a column is asked for."""
 
+import contextlib
 import csv
 import io
 import re
@@ -13,6 +14,7 @@ import pandas as pd
 from .errors import InputError
 from .text import read_text
 
+NOT_UTF8 = "is in an unknown code page. Save the file as UTF-8"
 _PREAMBLE_LINES = 100
 _MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none"]
 _DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
@@ -55,8 +57,20 @@ class Table:
         codes, texts = pd.factorize(self.cells[column])
         return codes, pd.Series(texts, dtype=object).str.strip()
 
+    def labels(self, column: str) -> tuple[np.ndarray, list[str]]:
+        """Each row's code, and the names in the order in which they first appear."""
+        codes, texts = self.distinct(column)
+        self.refuse((texts == "").to_numpy()[codes], column, "names nothing. Fill it in, or remove the row")
+        self.refuse(texts.str.contains("\ufffd").to_numpy(bool)[codes], column, NOT_UTF8)
+        merged, names = pd.factorize(texts)
+        return merged[codes], names.tolist()
+
     def numbers(self, column: str, allow_missing: bool = False) -> np.ndarray:
         """Finite numbers, with NaN for the missing ones where those are allowed."""
+        if self.separator != ";":
+            with contextlib.suppress(ValueError):  # The quick way, for the usual file.
+                if np.isfinite(values := self.cells[column].to_numpy().astype(float)).all():
+                    return values
         codes, texts = self.distinct(column)
         values = np.array(pd.to_numeric(texts, errors="coerce"), dtype=float)
         if np.isnan(values).any() or self.separator == ";":

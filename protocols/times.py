@@ -15,7 +15,19 @@ DateOrder = Literal["dmy", "mdy"]
 
 # NREL's MIDC names the time column after the station's standard time, which has no summer time.
 _ZONE_HOURS = {"utc": 0, "gmt": 0, "est": -5, "cst": -6, "mst": -7, "pst": -8, "akst": -9, "hst": -10}
-_TIME_WORDS = {"time", "timestamp", "ts", "date", "datetime", "hour", "hourutc", "timeutc", "period", *_ZONE_HOURS}
+_TIME_WORDS = {
+    "time",
+    "timestamp",
+    "ts",
+    "date",
+    "datetime",
+    "hour",
+    "hourutc",
+    "timeutc",
+    "start",
+    "period",
+    *_ZONE_HOURS,
+}
 _YEAR_LAST = r"^(\d\d?)([/.-])(\d\d?)\2(\d{4})"
 _ZONE = r"\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)? ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _EXAMPLE = "Write it like 2024-03-16T14:05:00Z"
@@ -25,14 +37,28 @@ def is_time(key: str) -> bool:
     return not _TIME_WORDS.isdisjoint(key.split("_"))
 
 
+def in_time_order(table: Table, times: np.ndarray) -> np.ndarray:
+    """The rows' positions by time. Two rows with one time are refused."""
+    order = np.argsort(times, kind="stable")
+    if (same := np.flatnonzero(np.diff(times[order]) == 0)).size:
+        raise table.fault(
+            int(order[same[0] + 1]),
+            f"has the same time as line {table.cells.index[order[same[0]]]}. "
+            "Remove one, or give the times a zone if the clock changed",
+        )
+    return order
+
+
 def read_times(table: Table, date_order: DateOrder | None = None) -> tuple[np.ndarray, timezone | None]:
     """Each row's time, and the file's own zone. Where that is None the file gives none, and is read as UTC."""
     columns = [name for name in table.columns if is_time(column_key(name))]
     year, day = table.find("year"), table.find("doy")
     clock = table.find(*_ZONE_HOURS, "time") or next((n for n in columns if column_key(n).startswith("time_")), None)
     date = next((name for name in columns if column_key(name).split("_")[0] == "date"), None)
-    column = clock or columns[0]
-    hours = [_ZONE_HOURS[word] for word in column_key(column).split("_") if word in _ZONE_HOURS]
+    in_utc = next((name for name in columns if column_key(name).endswith("utc")), None)
+    column = clock or in_utc or columns[0]
+    words = column_key(column).replace("utc", "_utc").split("_")
+    hours = [_ZONE_HOURS[word] for word in words if word in _ZONE_HOURS]
     zone = timezone(timedelta(hours=hours[0])) if hours else None
 
     if year and day and clock:

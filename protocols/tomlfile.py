@@ -9,13 +9,17 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from .errors import InputError, suggest
-from .site import Conflict, Place
+from .fields import Conflict, Place
 from .text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_PATTERNS = {"currency": "must be three capital letters, such as EUR"}
+_PATTERNS = {
+    "currency": "must be three capital letters, such as EUR",
+    "gate_closure": 'must be a time of day, such as "10:00"',
+}
 _NAME = "must be 1 to 64 letters, digits, '_' or '-', because it becomes part of a topic"
+_ID = "must be 1 to 64 characters of UTF-8 with no space, '/', '+', '#' or '*', because it becomes part of a topic"
 
 
 def read_toml(path: Path, model: type[Model]) -> Model:
@@ -46,7 +50,7 @@ def _describe(path: Path, lines: dict[Place, int], model: type[BaseModel], fault
     elif fault["type"] == "missing":
         message = "is missing. Add it"
     elif fault["type"] == "string_pattern_mismatch":
-        message = f"{given!r} {_PATTERNS.get(str(place[-1]), _NAME)}"
+        message = f"{given!r} {_PATTERNS.get(str(place[-1]), _NAME if place == ('name',) else _ID)}"
     elif fault["type"] == "list_type" and isinstance(given, dict):
         message = f"is a list of tables. Write [[{'.'.join(map(str, place))}]], with double brackets"
     else:

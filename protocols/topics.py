@@ -4,7 +4,18 @@ from collections.abc import Collection
 
 from pydantic import ValidationError
 
-from .messages import Bid, Dispatch, Message, MeterReading, Packet, PoolReport, WindSample
+from .messages import (
+    Bid,
+    Contract,
+    Dispatch,
+    Message,
+    MeterReading,
+    Packet,
+    PoolReport,
+    PriceQuote,
+    TenantReading,
+    WindSample,
+)
 from .site import Site
 
 MAX_PAYLOAD_BYTES = 65_536
@@ -25,17 +36,25 @@ class Topics:
     def __init__(self, site: Site, accepts: dict[type[Message], Collection[str]]) -> None:
         self._prefix = f"gridtick/{site.name}/"
         self._accepts = {model.kind: (model, set(addresses)) for model, addresses in accepts.items()}
-        self._buyers = {buyer.id for buyer in site.buyers}
+        self._buyers, self._period_s = {buyer.id for buyer in site.buyers}, site.settlement.period_s
 
     @classmethod
     def of_daemon(cls, site: Site) -> "Topics":
         buyers, pools = [buyer.id for buyer in site.buyers], [pool.id for pool in site.pools]
-        buses = [str(bus) for bus in site.grid.buses]
-        return cls(site, {MeterReading: buses, WindSample: buyers, Bid: buyers + pools, PoolReport: pools})
+        accepts: dict[type[Message], Collection[str]] = {
+            MeterReading: [str(bus) for bus in site.grid.buses],
+            WindSample: buyers,
+            Bid: buyers + pools,
+            PoolReport: pools,
+            TenantReading: [tenant.id for tenant in site.tenants],
+            PriceQuote: [""],
+            Contract: site.contract_kw,
+        }
+        return cls(site, accepts)
 
     @classmethod
     def of_field(cls, site: Site) -> "Topics":
-        return cls(site, {Dispatch: [member.id for member in site.members]})
+        return cls(site, {Dispatch: [trader.id for trader in site.traders]})
 
     @property
     def subscriptions(self) -> list[str]:
@@ -65,4 +84,6 @@ class Topics:
             raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")
         if isinstance(body, Bid) and body.price_per_mwh and (body.price_per_mwh < 0) != (address in self._buyers):
             raise Rejected("wrong_side", "a buyer's price_per_mwh is negative, and a pool's is positive")
+        if isinstance(body, Contract) and body.span(now_s, self._period_s)[1] <= now_s:
+            raise Rejected("too_late", "the contract's time has passed")
         return Packet(address, body)

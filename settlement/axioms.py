@@ -37,12 +37,16 @@ def check_axioms(deviation_mwh: ArrayLike, shares: ArrayLike, cost: Cost) -> dic
     side, borne = np.sign(d) * np.sign(net(d)), paid * np.sign(total)
     return {
         "equity": _unless((abs(d[:, None] - d) <= gap_mwh) & (abs(paid[:, None] - paid) > slack)),
-        "monotonicity": _unless((np.sign(d)[:, None] * d >= 0) & (abs(d)[:, None] >= abs(d)) & (size[:, None] < size - slack)),
+        "monotonicity": _unless(
+            (np.sign(d)[:, None] * d >= 0) & (abs(d)[:, None] >= abs(d)) & (size[:, None] < size - slack)
+        ),
         "individual-rationality": _unless(paid > cost(d) + slack),
         "budget-balance": Verdict(bool(abs(paid.sum() - total) <= slack)),
         "standalone-cost": Verdict(False if core.would_leave else core.exact or None, core.would_leave),
         "penalty-for-causing": _unless(has_cost & (side > 0) & (borne <= 1e-6 * slack)),
-        "reward-for-mitigating": _unless(has_cost & (side[:, None] < 0) & (side >= 0) & (borne[:, None] >= borne - 1e-6 * slack)),
+        "reward-for-mitigating": _unless(
+            has_cost & (side[:, None] < 0) & (side >= 0) & (borne[:, None] >= borne - 1e-6 * slack)
+        ),
     }
 
 

@@ -28,7 +28,11 @@ def check_core(deviation_mwh: ArrayLike, shares: ArrayLike, cost: Cost) -> CoreC
     balanced = abs(paid.sum() - float(cost(np.array(deviation.sum())))) <= slack
     convex = isinstance(cost, Penalties) and cost.subadditive
     # Alone, a coalition pays at least p a MWh for any p in [-q, lambda]. So if nobody pays more than that, none gains.
-    if isinstance(cost, Penalties) and convex and (paid - cost.marginal(net(deviation)) * deviation).clip(min=0).sum() <= slack:
+    if (
+        isinstance(cost, Penalties)
+        and convex
+        and (paid - cost.marginal(net(deviation)) * deviation).clip(min=0).sum() <= slack
+    ):
         return CoreCheck(bool(balanced))
     if len(deviation) <= MAX_ENUMERATED:
         excess = cost(coalition_sums(deviation)) - coalition_sums(paid)
@@ -60,7 +64,8 @@ def _search(deviation: np.ndarray, paid: np.ndarray, cost: Cost) -> tuple[float,
 
     floor = -np.inf
     if isinstance(cost, Penalties):
-        prices = np.append(rate, [-cost.shortfall, cost.surplus]).clip(*sorted([-cost.shortfall, cost.surplus]))
+        low, high = sorted([-cost.shortfall, cost.surplus])
+        prices = np.append(rate, [low, high]).clip(low, high)
         at = rate.searchsorted(prices)
         least = prices * mwh[at] - money[at]
         floor = least.max() if cost.subadditive else least.min()

@@ -41,5 +41,5 @@ def net(deviation_mwh: np.ndarray) -> float:
 
 def tolerance(deviation_mwh: np.ndarray, cost: Cost) -> float:
     """Amounts of money closer than this are equal."""
-    gross = abs(deviation_mwh).sum()
-    return 1e-9 * float(abs(cost(np.array([-gross, gross]))).max()) + 1e-12
+    extremes = np.array([deviation_mwh.clip(max=0).sum(), deviation_mwh.clip(min=0).sum()])
+    return 1e-9 * float(abs(cost(extremes)).sum()) + 1e-12

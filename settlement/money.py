@@ -27,7 +27,8 @@ def in_micro(amounts: np.ndarray, total: float) -> np.ndarray:
     return apportion(amounts * MICRO, round(total * MICRO))
 
 
-def to_cents(entries: dict[str, int]) -> dict[str, int]:
-    """Round amounts in micro-units to cents that add up to their rounded sum."""
-    cents = apportion([amount / CENT for amount in entries.values()], round(sum(entries.values()) / CENT))
+def to_cents(entries: dict[str, int], total: int | None = None) -> dict[str, int]:
+    """Round amounts in micro-units to cents that add up to `total`, or else to their rounded sum."""
+    exact = [amount / CENT for amount in entries.values()]
+    cents = apportion(exact, round(sum(exact)) if total is None else total)
     return dict(zip(entries, cents.tolist(), strict=True))

@@ -133,7 +133,9 @@ def _bill_tenants(
         expected = [tenant.expected_cost for tenant in host.tenants if tenant.expected_cost is not None]
         if len(expected) < len(ids):
             expected = [tenant.metered_kwh / 1000 * day_ahead for tenant in host.tenants]
-            notes.append(f"{host.id} had no joint bid, so a tenant's expected share is its energy at the day-ahead price.")
+            notes.append(
+                f"{host.id} had no joint bid, so a tenant's expected share is its energy at the day-ahead price."
+            )
         bill_micro = sum(line.get(host.id, 0) for line in entries.values())
         shares, method = share_bill(bill_micro / MICRO, expected)
         if method != "proportional":
@@ -152,7 +154,7 @@ def _moved_contracts(traded_kwh: np.ndarray) -> np.ndarray:
     bought, sold = traded_kwh.clip(min=0), traded_kwh.clip(max=0)
     if bought.sum() == 0:
         return np.zeros_like(traded_kwh)
-    return sold - sold.sum() * bought / bought.sum()
+    return sold - sold.sum() * (bought / bought.sum())
 
 
 def _balanced(ids: list[str], amounts: list[int], counterparty: str) -> dict[str, int]:

@@ -46,7 +46,9 @@ def allocate(deviation_mwh: ArrayLike, cost: Cost, rule: Rule = "cost-causation"
     check_rule(rule, len(deviation), cost)
     if rule == "shapley" and len(deviation) > games.MAX_ENUMERATED:
         return Allocation(
-            *games.sampled_shapley(lambda orders: cost(deviation[orders].cumsum(axis=1)), len(deviation), _SAMPLED_PAIRS, seed)
+            *games.sampled_shapley(
+                lambda orders: cost(deviation[orders].cumsum(axis=1)), len(deviation), _SAMPLED_PAIRS, seed
+            )
         )
     return Allocation(_SHARES[rule](deviation, cost) + 0.0)
 
@@ -98,11 +100,15 @@ def _pro_rata(weights: np.ndarray, total: float) -> np.ndarray:
     return weights / weights.sum() * total if weights.sum() else np.zeros_like(weights)
 
 
-def _statistically_robust(deviation: np.ndarray, cost: Cost) -> np.ndarray:
-    """What the mitigators cancel is an equal allowance for each causer, who pays for what exceeds it."""
-    causing = _causing(deviation)
+def robust_allowance(causing: np.ndarray, net_size: float) -> float:
+    """The equal allowance for each causer that leaves exactly the net deviation to be paid for."""
     # Pretending that only the k largest exceed the allowance never overstates it, and the true k attains it.
-    allowance = ((np.sort(causing)[::-1].cumsum() - abs(net(deviation))) / np.arange(1, len(causing) + 1)).max()
+    return float(((np.sort(causing)[::-1].cumsum() - net_size) / np.arange(1, len(causing) + 1)).max())
+
+
+def _statistically_robust(deviation: np.ndarray, cost: Cost) -> np.ndarray:
+    causing = _causing(deviation)
+    allowance = max(0.0, robust_allowance(causing, abs(net(deviation))))
     return _pro_rata((causing - allowance).clip(min=0), _total(deviation, cost))
 
 

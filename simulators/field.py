@@ -1,7 +1,7 @@
 """The field as one object with no I/O: dispatch and the time go in, readings come out.
 
-Turbines report each new sample. On the minute, every bus's meter and every pool reports. A pool also reports whenever
-its busy servers change. Nothing changes between events, so energy is exact.
+Turbines report each new sample. On the minute, every bus's meter, pool and tenant reports. A pool also reports
+whenever its busy servers change. Nothing changes between events, so energy is exact.
 """
 
 import math
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..protocols import Packet, Site
-from ..protocols.messages import Dispatch, Message, MeterReading, WindSample
+from ..protocols.messages import Dispatch, Message, MeterReading, TenantReading, WindSample
+from ..protocols.participants import Buyer, Tenant
 from ..protocols.trace import Trace
 from .pool import SimulatedPool
 from .scope import Minute, Scope, State
@@ -32,12 +33,13 @@ class Field:
         self._now_s = self._start_s = self._meters_due_s = start_s
         self._minute_s = start_s // 60 * 60
         lead_s = 0.0 if trace_start_s is None else trace_start_s - start_s
-        self._wind_lead_s = [lead_s + buyer.wind_offset_days * 86_400 for buyer in site.buyers]
-        self._wind_due_s = [start_s] * len(site.buyers)
-        self._load_kw = np.array(list(site.load_kw.values()))
+        self._consumers = [*site.buyers, *site.tenants]  # Those with a turbine.
+        self._wind_lead_s = [lead_s + consumer.wind_offset_days * 86_400 for consumer in self._consumers]
+        self._wind_due_s = [start_s] * len(self._consumers)
         self._contract_kw = np.array([buyer.contract_kw for buyer in site.buyers])
-        self._draw_kw = self._load_kw.copy()
-        self._at = [member.bus - 1 for member in site.members]
+        self._draw_kw, self._drawn_kwh = np.zeros((2, len(self._consumers)))
+        bus = {unit.id: unit.bus for unit in site.units}
+        self._at = [bus[unit.id] - 1 for unit in (*self._consumers, *site.pools)]
         self._register_kwh = np.zeros(len(site.grid.buses))
         self._pools = {pool.id: SimulatedPool(pool, site.market.ramp_kw_per_cycle, start_s) for pool in site.pools}
         self._scope = Scope(site.grid)
@@ -114,6 +116,7 @@ class Field:
         self._now_s = now_s
         self._scope.hold(self._state, seconds)
         self._register_kwh += self._state.load_kw * (seconds / 3600)
+        self._drawn_kwh += self._draw_kw * (seconds / 3600)
         for pool in self._pools.values():
             pool.run_until(now_s)
         if now_s >= self._minute_s + 60:
@@ -123,12 +126,15 @@ class Field:
     def _act(self) -> list[Packet[Message]]:
         now_s, packets = self._now_s, []
         on_the_minute = self._meters_due_s <= now_s
-        for index, buyer in enumerate(self.site.buyers):
+        for index, consumer in enumerate(self._consumers):
             if on_the_minute or self._wind_due_s[index] <= now_s:
                 speed, next_s = self._trace.at(now_s + self._wind_lead_s[index])
                 self._wind_due_s[index] = next_s - self._wind_lead_s[index]
-                self._draw_kw[index] = max(0.0, self._load_kw[index] - buyer.wind_kw(speed))
-                packets.append(Packet(buyer.id, WindSample(ts=now_s, speed_m_s=speed)))
+                if isinstance(consumer, Buyer):
+                    self._draw_kw[index] = max(0.0, self.site.load_kw[consumer.id] - consumer.wind_kw(speed))
+                    packets.append(Packet(consumer.id, WindSample(ts=now_s, speed_m_s=speed)))
+                else:
+                    self._draw_kw[index] = consumer.net_kw(_arrivals_per_s(consumer, now_s), speed)
         for name, pool in self._pools.items():
             if pool.due_s <= now_s:
                 pool.recover()
@@ -147,6 +153,9 @@ class Field:
             strict=True,
         )
         reports: list[Packet[Message]] = [Packet(name, pool.report()) for name, pool in self._pools.items()]
+        for consumer, kw, kwh in zip(self._consumers, self._draw_kw.round(6), self._drawn_kwh.round(6), strict=True):
+            if isinstance(consumer, Tenant):
+                reports.append(Packet(consumer.id, TenantReading(ts=self._now_s, p_kw=kw, energy_kwh=kwh)))
         return reports + [
             Packet(str(bus), MeterReading(ts=self._now_s, p_kw=kw, q_kvar=kvar, energy_kwh=kwh))
             for bus, (kw, kvar, kwh) in enumerate(meters, start=1)
@@ -160,7 +169,12 @@ class Field:
         return State(
             load_kw=by_bus([pool.p_kw for pool in pools]),
             baseline_load_kw=by_bus([pool.pool.full_kw for pool in pools]),
-            shortage_kw=float((self._draw_kw - self._contract_kw).clip(min=0).sum()),
+            shortage_kw=float((self._draw_kw[: len(self._contract_kw)] - self._contract_kw).clip(min=0).sum()),
             reduction_kw=sum(pool.reduction_kw for pool in pools),
             busy_servers=sum(pool.busy for pool in pools),
         )
+
+
+def _arrivals_per_s(tenant: Tenant, time_s: float) -> float:
+    share = tenant.utilisation + tenant.daily_swing * math.cos(math.tau * (time_s / 3600 - tenant.peak_hour_utc) / 24)
+    return min(max(share, 0.0), 1.0) * tenant.model.capacity_per_s

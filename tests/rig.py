@@ -4,22 +4,27 @@ import json
 import queue
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
 import threading
 import time
 import tomllib
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from gridtick.cli.app import app
 from gridtick.daemon import Controller
+from gridtick.daemon.books import Books
 from gridtick.daemon.flows import FlowRequest, FlowSolver
 from gridtick.protocols import Packet, Site
 from gridtick.protocols.clock import cycle_at, time_of
 from gridtick.protocols.messages import WindSample
+from gridtick.protocols.schedules import read_contracts
 from gridtick.protocols.sitefile import BUILT_IN
 from gridtick.protocols.trace import Trace
 
@@ -41,9 +46,9 @@ def program(name):
     return shutil.which(name) or shutil.which(name, path="/usr/sbin") or pytest.skip(f"{name} is not installed")
 
 
-def site_with(**tables):
-    """The built-in site. A dict updates a table, and anything else replaces it."""
-    settings = tomllib.loads(BUILT_IN["ieee33"].read_text())
+def site_with(example="ieee33", **tables):
+    """A built-in site. A dict updates a table, and anything else replaces it."""
+    settings = tomllib.loads(BUILT_IN[example].read_text())
     for name, value in tables.items():
         settings[name] = settings.get(name, {}) | value if isinstance(value, dict) else value
     return Site.model_validate(settings)
@@ -58,7 +63,7 @@ class Bench:
 
     def __init__(self, site, start_s=T0):
         self.site, self.now_s = site, start_s
-        self.controller, self.solver = Controller(site, start_s), FlowSolver(site.grid)
+        self.controller, self.solver = Controller(site, start_s, contracts=read_contracts(site)), FlowSolver(site.grid)
         self.packets, self.records = [], []
         self.run(0.02)
 
@@ -98,6 +103,15 @@ class Bench:
 
 def gridtick(*arguments, **options):
     return subprocess.run([*GRIDTICK, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
+
+
+def invoke(*arguments):
+    """Run a command in this process, which is quicker. Bad input is raised as InputError."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def invoke_json(*arguments):
+    return json.loads(invoke(*arguments, "--json").stdout)
 
 
 @contextmanager
@@ -148,7 +162,7 @@ class Console:
     @contextmanager
     def listening(self):
         command = [program("mosquitto_sub"), *self.address, "-v", "-q", "1"]
-        for topic in ("dispatch/+", "statement/+", "status", "grid", "plan", "routing/+", "probe"):
+        for topic in ("dispatch/+", "statement/+", "status", "grid", "plan", "probe"):
             command += ["-t", self.prefix + topic]
         with running(command, stdout=subprocess.PIPE) as process:
             threading.Thread(target=lambda: [self._lines.put(line) for line in process.stdout], daemon=True).start()
@@ -175,3 +189,21 @@ class Console:
 
     def on(self, topic):
         return [body for name, body in self.seen if name == topic]
+
+
+def calm(site, start_s, seconds):
+    bench = Bench(site, start_s)
+    bench.calm()
+    bench.run(seconds - 0.02)
+    return bench.close()
+
+
+def query(ledger, sql):
+    with closing(sqlite3.connect(ledger.location)) as database, database:
+        return database.execute(sql).fetchall()
+
+
+def keep_books(site, ledger, records, now_s):
+    """Post as a daemon that has just started would, and return the statements."""
+    outputs = Books(site, ledger).post(records, now_s)
+    return [output.body for output in outputs if isinstance(output, Packet) and output.body.kind == "statement"]

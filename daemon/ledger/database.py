@@ -14,24 +14,34 @@ from sqlalchemy.exc import DBAPIError
 
 from ...protocols import InputError
 from .pages import Pages
+from .schema import settlements, slices
 
 VERSION_TABLE = "gridtick_version"
 
 
 class Ledger:
-    """`location` is an SQLite file's path or URL. A file that does not exist is made. Raises InputError."""
+    """`location` is an SQLite file's path or URL. Raises InputError.
 
-    def __init__(self, location: Path | str) -> None:
+    A `reader` needs the file to exist, and does not take the write lock from a running daemon.
+    """
+
+    def __init__(self, location: Path | str, reader: bool = False) -> None:
         self.location = str(location)
         if "://" in self.location and not self.location.startswith("sqlite:///"):
             raise InputError("--ledger: give a file's path, or an sqlite:///PATH URL")
         path = Path(self.location.removeprefix("sqlite:///"))
+        if reader and not (path.is_file() and path.stat().st_size):
+            raise InputError(f"{path}: there is no such ledger")
         if not path.parent.is_dir():
             raise InputError(f"{path}: the folder {path.parent} does not exist. Make it first")
         self.engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)))
         event.listen(self.engine, "connect", _configure)
         # Python's sqlite3 would leave CREATE TABLE outside the transaction, and a migration could stop half done.
-        event.listen(self.engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN IMMEDIATE"))
+        event.listen(
+            self.engine,
+            "begin",
+            lambda connection: connection.exec_driver_sql("BEGIN" if reader else "BEGIN IMMEDIATE"),
+        )
         try:
             self._upgrade()
         except DBAPIError as error:
@@ -44,6 +54,10 @@ class Ledger:
         """One site's part of the ledger, in one transaction."""
         with self.engine.begin() as connection:
             yield Pages(connection, site)
+
+    def sites(self) -> list[str]:
+        with self.engine.begin() as connection:
+            return sorted(connection.scalars(sa.union(sa.select(settlements.c.site), sa.select(slices.c.site))))
 
     def close(self) -> None:
         self.engine.dispose()

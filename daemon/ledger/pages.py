@@ -1,17 +1,34 @@
-"""Reads and writes one site's rows. Money is only ever added to."""
+"""Reads and writes one site's rows. Readings, trades, quotes and money are only ever added to."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, fields
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, fields
+from datetime import date
 
 import sqlalchemy as sa
+from pydantic import TypeAdapter
 
-from ...protocols.clock import cycle_at
-from ...protocols.messages import Statement
-from ...settlement import Period
+from ...protocols.clock import cycle_at, time_of
+from ...protocols.messages import Plan, Statement
+from ...protocols.terms import Quote
 from ..records import Reading, Slice
-from ..statements import Heading
-from .schema import entries, open_periods, readings, settlements, slices
+from ..statements import Sheet
+from .schema import entries, open_periods, plans, quotes, readings, settlements, slices
+
+_SHEET = TypeAdapter(Sheet)
+_FOR_EVER = 2**40
+
+
+@dataclass(frozen=True)
+class Revision:
+    """One settlement of a period. The first is number 0, and each later one adjusts the one before."""
+
+    id: int
+    number: int
+    adjusts_id: int | None
+    settled_at: float
+    sheet: Sheet
+    statements: list[Statement]
 
 
 class Pages:
@@ -20,6 +37,9 @@ class Pages:
 
     def add_readings(self, new: Sequence[Reading]) -> None:
         self._insert(readings, [vars(reading) for reading in new])
+
+    def add_quotes(self, new: Sequence[Quote]) -> None:
+        self._insert(quotes, [vars(quote) for quote in new])
 
     def add_slices(self, new: Sequence[Slice]) -> None:
         """A slice that is already there is skipped, so a batch whose outcome is unknown can be sent again."""
@@ -35,47 +55,116 @@ class Pages:
         query = query.where(readings.c.ts.between(start_s, end_s)).order_by(readings.c.id)
         return [Reading(*row) for row in self._db.execute(query)]
 
+    def quotes(self, start_s: float, end_s: float) -> list[Quote]:
+        """Those that overlap, in the order of their arrival."""
+        query = self._select(quotes, *(field.name for field in fields(Quote)))
+        query = query.where(quotes.c.end_s > start_s, quotes.c.start_s < end_s).order_by(quotes.c.id)
+        return [Quote(*row) for row in self._db.execute(query)]
+
     def slices(self, start_s: int, end_s: int) -> list[Slice]:
         query = self._select(slices, *(field.name for field in fields(Slice)))
         query = query.where(slices.c.start_cycle.between(cycle_at(start_s), cycle_at(end_s) - 1))
         return [Slice(*row) for row in self._db.execute(query)]
 
-    def open_periods(self, periods: set[tuple[int, int]]) -> None:
-        known = set(self._db.scalars(self._select(open_periods, "start_s")))
-        self._insert(open_periods, [{"start_s": start, "end_s": end} for start, end in periods if start not in known])
+    def open_periods(self, times_s: Collection[float], period_s: int) -> None:
+        """Open the period of each time. One that is already known keeps its length, even if the setting changed."""
+        if not times_s:
+            return
+        self.reopen({(time_s, time_s + 0.001) for time_s in times_s})
+        known = self._periods(open_periods) + self._periods(settlements, min(times_s) - 3600, max(times_s) + 3600)
+        for time_s in sorted(times_s):
+            if not any(start <= time_s < end for start, end in known):
+                start = int(time_s // period_s * period_s)
+                end = min([start + period_s, *(other for other, _ in known if other > time_s)])
+                start = max([start, *(other for _, other in known if other <= time_s)])
+                self._insert(open_periods, [{"start_s": start, "end_s": end}])
+                known.append((start, end))
+
+    def reopen(self, spans: Collection[tuple[float, float]]) -> None:
+        """Open each settled period that overlaps one of the spans."""
+        if spans:
+            near = self._periods(settlements, min(start for start, _ in spans), max(end for _, end in spans))
+            touched = {(a, b) for a, b in near if any(a < end and start < b for start, end in spans)}
+            rows = sorted(touched.difference(self._periods(open_periods)))
+            self._insert(open_periods, [{"start_s": start, "end_s": end} for start, end in rows])
+
+    def is_open(self, start_s: int) -> bool:
+        return any(start == start_s for start, _ in self._periods(open_periods))
 
     def take_open_periods(self, ended_by: float | None) -> list[tuple[int, int]]:
-        due = [open_periods.c.site == self._site]
-        due += [] if ended_by is None else [open_periods.c.end_s <= ended_by]
-        taken = self._db.execute(sa.select(open_periods.c.start_s, open_periods.c.end_s).where(*due)).all()
+        taken = [period for period in self._periods(open_periods) if ended_by is None or period[1] <= ended_by]
         if taken:
-            self._db.execute(open_periods.delete().where(*due))
-        return sorted((start, end) for start, end in taken)
+            done = open_periods.c.site == self._site, open_periods.c.start_s <= taken[-1][0]
+            self._db.execute(open_periods.delete().where(*done))
+        return taken
 
-    def add_settlement(
-        self, heading: Heading, period: Period, amounts: dict[str, dict[str, int]], statements: Sequence[Statement]
+    def settled_periods(self, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
+        return self._periods(settlements, start_s, end_s)
+
+    def unaccounted_minutes(self) -> list[float]:
+        """The times of trades that are in no period, open or settled."""
+        time = slices.c.start_cycle / float(cycle_at(1))
+        query = self._select(slices, "start_cycle").distinct().order_by(slices.c.start_cycle)
+        for table in (settlements, open_periods):
+            within = table.c.site == self._site, table.c.start_s.between(time - 3600, time), table.c.end_s > time
+            query = query.where(~sa.exists().where(*within))
+        return [time_of(cycle) for cycle in self._db.scalars(query)]
+
+    def revisions(self, start_s: float, end_s: float | None = None) -> list[Revision]:
+        """Of the periods that start in this stretch, or at this time, in order."""
+        query = settlements.select().where(settlements.c.site == self._site, settlements.c.start_s >= start_s)
+        query = query.where(settlements.c.start_s < (end_s or start_s + 1))
+        return [
+            Revision(
+                row.id,
+                row.revision,
+                row.adjusts_id,
+                row.settled_at,
+                _SHEET.validate_python(row.sheet),
+                [Statement.model_validate(statement) for statement in row.statements],
+            )
+            for row in self._db.execute(query.order_by(settlements.c.start_s, settlements.c.revision))
+        ]
+
+    def latest(self, start_s: float, end_s: float = _FOR_EVER) -> list[Revision]:
+        return list({revision.sheet.heading.start_s: revision for revision in self.revisions(start_s, end_s)}.values())
+
+    def entries(self, revision_id: int) -> dict[tuple[str, str], int]:
+        """Micro-units by line and account. An adjustment's are the differences from the revision before."""
+        rows = self._db.execute(entries.select().where(entries.c.settlement_id == revision_id))
+        return {(row.line, row.account): row.amount_micro for row in rows}
+
+    def add_revision(
+        self, sheet: Sheet, amounts: dict[str, dict[str, int]], statements: Sequence[Statement], last: Revision | None
     ) -> None:
-        """If the period has been settled before, the new entries are the differences, and link to the last."""
-        of_period = self._select(settlements, "id").where(settlements.c.start_s == heading.start_s)
-        earlier = self._db.scalars(of_period.order_by(settlements.c.revision)).all()
         change = Counter({(line, account): n for line, accounts in amounts.items() for account, n in accounts.items()})
-        for entry in self._db.execute(entries.select().where(entries.c.settlement_id.in_(earlier))):
-            change[entry.line, entry.account] -= entry.amount_micro
+        for earlier in self.revisions(sheet.heading.start_s):
+            change.subtract(self.entries(earlier.id))
         row = settlements.insert().values(
-            **asdict(heading),
-            revision=len(earlier),
-            adjusts_id=earlier[-1] if earlier else None,
-            inputs=asdict(period),
+            site=self._site,
+            start_s=sheet.heading.start_s,
+            end_s=sheet.heading.end_s,
+            revision=statements[0].revision,
+            adjusts_id=last and last.id,
+            settled_at=statements[0].ts,
+            sheet=asdict(sheet),
             statements=[statement.model_dump(exclude_unset=True) for statement in statements],
         )
         new_id = self._db.execute(row.returning(settlements.c.id)).scalar_one()
-        self._db.execute(
-            entries.insert(),
-            [
-                {"settlement_id": new_id, "line": line, "account": account, "amount_micro": amount}
-                for (line, account), amount in change.items()
-            ],
-        )
+        rows = [{"line": line, "account": account, "amount_micro": n} for (line, account), n in change.items()]
+        self._db.execute(entries.insert().values(settlement_id=new_id), rows)
+
+    def has_plan(self, day: date) -> bool:
+        return self._db.scalar(self._select(plans, "day").where(plans.c.day == day.isoformat())) is not None
+
+    def add_plan(self, plan: Plan) -> None:
+        self._insert(plans, [{"day": plan.day, "plan": plan.model_dump()}])
+
+    def _periods(self, table: sa.Table, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
+        query = self._select(table, "start_s", "end_s").distinct().order_by(table.c.start_s)
+        # No period is longer than an hour, which lets the index on the start do the work.
+        query = query.where(table.c.start_s >= start_s - 3600, table.c.start_s < end_s, table.c.end_s > start_s)
+        return [(start, end) for start, end in self._db.execute(query)]
 
     def _select(self, table: sa.Table, *columns: str) -> sa.Select:
         return sa.select(*(table.c[name] for name in columns)).where(table.c.site == self._site)

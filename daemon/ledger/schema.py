@@ -41,6 +41,26 @@ slices = Table(
     Column("estimated_kwh", Double, nullable=False),
 )
 
+quotes = Table(
+    "quotes",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("site", String, nullable=False),
+    Column("name", String, nullable=False),
+    Column("start_s", Double, nullable=False),
+    Column("end_s", Double, nullable=False),
+    Column("value", Double, nullable=False),
+    Index("quotes_by_end", "site", "end_s"),
+)
+
+plans = Table(
+    "plans",
+    metadata,
+    Column("site", String, primary_key=True),
+    Column("day", String, primary_key=True),
+    Column("plan", JSON, nullable=False),
+)
+
 # The work queue, and the only table from which rows are removed.
 open_periods = Table(
     "open_periods",
@@ -59,10 +79,8 @@ settlements = Table(
     Column("end_s", BigInteger, nullable=False),
     Column("revision", Integer, nullable=False),
     Column("adjusts_id", Integer, ForeignKey("settlements.id")),
-    Column("covered_s", Double, nullable=False),
-    Column("currency", String, nullable=False),
     Column("settled_at", Double, nullable=False),
-    Column("inputs", JSON, nullable=False),
+    Column("sheet", JSON, nullable=False),
     Column("statements", JSON, nullable=False),
     UniqueConstraint("site", "start_s", "revision", name="one_settlement_per_revision"),
 )

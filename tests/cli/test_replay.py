@@ -56,9 +56,14 @@ def sites(draw):
 def test_a_pool_never_loses_by_trading_and_the_books_balance(tmp_path_factory, site, speeds):
     statements = []
     with closing(Ledger(tmp_path_factory.mktemp("books") / "ledger.sqlite")) as ledger:
-        summary = replay(Scenario(site, trace_of(speeds, 17.0), T0, T0 + 130), ledger, on_statement=statements.append)
+        summary = replay(Scenario(site, trace_of(speeds, 17.0), T0, T0 + 130), ledger, on_posted=statements.append)
+    statements = [message for message in statements if message.kind == "statement"]
     by_account = {statement.account: statement for statement in statements}
     assert sum(statement.total_micro for statement in statements) == 0
+    assert sum(round(statement.total * 100) for statement in statements) == 0
+    for statement in statements:
+        assert sum(statement.lines.values()) == pytest.approx(statement.total, abs=1e-9)
+        assert abs(statement.total - statement.total_micro / 1e6) < 0.01
     for name, pool in summary["pools"].items():
         assert pool["profit"] >= pool["profit_without_market"]
         # The field and the ledger count on their own, and agree.

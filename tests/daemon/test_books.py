@@ -1,4 +1,3 @@
-import sqlite3
 from contextlib import closing
 
 import numpy as np
@@ -6,26 +5,13 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from gridtick.daemon.books import keep_books
 from gridtick.daemon.ledger import Ledger
 from gridtick.daemon.ledger.database import VERSION_TABLE
 from gridtick.daemon.ledger.schema import metadata
 from gridtick.daemon.metering import metered_kwh
 from gridtick.daemon.records import Reading
 from gridtick.protocols import InputError
-from rig import T0, Bench, site_with
-
-
-def calm(site, start_s, seconds):
-    bench = Bench(site, start_s)
-    bench.calm()
-    bench.run(seconds - 0.02)
-    return bench.close()
-
-
-def query(ledger, sql):
-    with closing(sqlite3.connect(ledger.location)) as database, database:
-        return database.execute(sql).fetchall()
+from rig import T0, calm, keep_books, query, site_with
 
 
 @pytest.fixture(scope="module")

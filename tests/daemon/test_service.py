@@ -5,13 +5,15 @@ import os
 import signal
 import sqlite3
 import subprocess
+import time
 from contextlib import closing, contextmanager
 from itertools import pairwise
 
 import pytest
 
+from gridtick.daemon.ledger import Ledger
 from gridtick.simulators.broker import embedded_broker, free_port
-from rig import GRIDTICK, Console, alive, descendants, eventually, running
+from rig import GRIDTICK, Console, alive, calm, descendants, eventually, invoke, keep_books, running
 
 BAD = [
     ("wind/wind2", "{not json"),
@@ -83,6 +85,23 @@ def test_it_waits_for_the_broker_and_a_kill_leaves_a_last_will_and_no_worker(tmp
             assert console.until("status", lambda status: status["state"] == "offline")["reasons"] == ["lost"]
     assert len(workers) >= 2
     eventually(lambda: not any(map(alive, workers)), "the workers to end")
+
+
+def test_a_late_price_and_a_contract_over_the_broker(broker, site, tmp_path):
+    """The ledger holds trades from a run three hours ago, which this one settles."""
+    start_s = time.time() // 3600 * 3600 - 3 * 3600
+    with closing(Ledger(tmp_path / "ieee33.sqlite")) as ledger:
+        keep_books(site, ledger, calm(site, start_s, 360), start_s + 360)
+    with Console(broker).listening() as console, daemon(broker, tmp_path):
+        first = console.until("statement/wind4")
+        console.publish("price", {"start": first["period_start"], "shortfall_per_mwh": 129, "surplus_per_mwh": 9})
+        second = console.until("statement/wind4")
+        console.publish("contract/wind4", {"contract_kw": 45, "start": start_s, "end": start_s + 86_400})
+        console.publish("wind/wind4", {"speed_m_s": 0})
+        console.until("dispatch/wind4", lambda order: order["covered_kw"] == 75)
+    assert (first["revision"], second["revision"]) == (0, 1)
+    assert second["change_micro"] == pytest.approx(-first["deviation_kwh"] / 1000 * 100 * 1e6, abs=2)
+    assert invoke("ledger", "verify", "--ledger", tmp_path / "ieee33.sqlite").exit_code == 0
 
 
 def test_run_and_simulate_close_the_loop(broker, tmp_path):

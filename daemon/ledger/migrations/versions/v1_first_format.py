@@ -1,4 +1,4 @@
-"""Format 1: readings, slices, open periods, settlements and entries."""
+"""Format 1: readings, slices, quotes, plans, open periods, settlements and entries."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -22,6 +22,15 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("site", "start_cycle", "member"),
     )
     op.create_table(
+        "quotes",
+        sa.Column("id", sa.Integer, primary_key=True),
+        *_required(site=sa.String, name=sa.String, start_s=sa.Double, end_s=sa.Double, value=sa.Double),
+    )
+    op.create_index("quotes_by_end", "quotes", ["site", "end_s"])
+    op.create_table(
+        "plans", *_required(site=sa.String, day=sa.String, plan=sa.JSON), sa.PrimaryKeyConstraint("site", "day")
+    )
+    op.create_table(
         "open_periods",
         *_required(site=sa.String, start_s=sa.BigInteger, end_s=sa.BigInteger),
         sa.PrimaryKeyConstraint("site", "start_s"),
@@ -31,7 +40,7 @@ def upgrade() -> None:
         sa.Column("id", sa.Integer, primary_key=True),
         *_required(site=sa.String, start_s=sa.BigInteger, end_s=sa.BigInteger, revision=sa.Integer),
         sa.Column("adjusts_id", sa.Integer, sa.ForeignKey("settlements.id")),
-        *_required(covered_s=sa.Double, currency=sa.String, settled_at=sa.Double, inputs=sa.JSON, statements=sa.JSON),
+        *_required(settled_at=sa.Double, sheet=sa.JSON, statements=sa.JSON),
         sa.UniqueConstraint("site", "start_s", "revision", name="one_settlement_per_revision"),
     )
     op.create_table(

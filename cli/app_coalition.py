@@ -1,0 +1,94 @@
+"""Arguments and help of the commands that work on a coalition's files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import AsJson, Column, Dates
+
+app = typer.Typer()
+
+_DAY_AHEAD = typer.Option(metavar="PRICE", help="The day-ahead price, per MWh.")
+_SHORTFALL = typer.Option(metavar="PRICE", help="The price of a MWh of shortfall.")
+_SURPLUS = typer.Option(metavar="PRICE", help="The price of a MWh of surplus.")
+_PRICES = typer.Option(metavar="FILE", help="Market prices by time. Repeat it if they are in several files.")
+Currency = Annotated[
+    str, typer.Option(metavar="CODE", help="Which columns to take from a price file that has several currencies.")
+]
+
+
+@app.command()
+def settle(
+    file: Annotated[
+        Path, typer.Argument(help="CSV: period, member, contract_mwh, actual_mwh, and penalties or prices.")
+    ],
+    rule: Annotated[
+        str,
+        typer.Option(
+            help="cost-causation, cost-causation-zero-reward, proportional, statistically-robust, shapley, "
+            "aumann-shapley, friedman-moulin or nucleolus."
+        ),
+    ] = "cost-causation",
+    compare: Annotated[bool, typer.Option("--compare", help="Put every rule beside standing alone.")] = False,
+    axioms: Annotated[bool, typer.Option("--axioms", help="Count the periods in which each axiom fails.")] = False,
+    prices: Annotated[list[Path] | None, _PRICES] = None,
+    day_ahead: Annotated[float | None, _DAY_AHEAD] = None,
+    shortfall: Annotated[float | None, _SHORTFALL] = None,
+    surplus: Annotated[float | None, _SURPLUS] = None,
+    currency: Currency = "EUR",
+    date_order: Dates = None,
+    seed: Annotated[int, typer.Option(min=0, help="For Shapley shares of more than 20 members.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each member's share of each period, as CSV.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Share a coalition's imbalance cost."""
+    from .settle import load_periods, run_settle
+
+    periods = load_periods(file, prices, (day_ahead, shortfall, surplus), currency, date_order)
+    run_settle(periods, rule, compare, axioms, seed, out, as_json)
+
+
+@app.command()
+def bid(
+    file: Annotated[Path, typer.Argument(help="CSV: time, then each tenant's net demand in MW.")],
+    day_ahead: Annotated[float, _DAY_AHEAD],
+    shortfall: Annotated[float, _SHORTFALL],
+    surplus: Annotated[float, _SURPLUS],
+    site: Annotated[
+        str | None,
+        typer.Option("--site", metavar="SITE", help="Read FILE as requests a second, of this site's tenants."),
+    ] = None,
+    wind: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --site: the wind at the tenants' turbines.")
+    ] = None,
+    hour: Annotated[
+        int | None, typer.Option(min=0, max=23, help="Table the coalitions for this hour, not the whole day.")
+    ] = None,
+    column: Column = None,
+    date_order: Dates = None,
+    as_json: AsJson = False,
+) -> None:
+    """Plan tenants' joint day-ahead bid, and their shares."""
+    from .bid import load_demand, run_bid
+
+    run_bid(*load_demand(file, site, wind, column, date_order), (day_ahead, shortfall, surplus), hour, as_json)
+
+
+@app.command()
+def contract(
+    file: Annotated[Path, typer.Argument(help="CSV: time, then each producer's output in MW.")],
+    prices: Annotated[list[Path], _PRICES],
+    day_ahead: Annotated[
+        float | None, typer.Option(metavar="PRICE", help="Tomorrow's day-ahead price. Default: each hour's mean.")
+    ] = None,
+    currency: Currency = "EUR",
+    date_order: Dates = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find each producer's own best day-ahead contract."""
+    from .contract import run_contract
+
+    run_contract(file, prices, day_ahead, currency, date_order, as_json)

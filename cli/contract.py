@@ -1,0 +1,58 @@
+"""`gridtick contract`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..market import best_contract, expected_penalties
+from ..protocols import InputError
+from ..protocols.fields import MAX_PRICE_PER_MWH
+from ..protocols.schedules import PRICE_HEADER, History, read_history, read_prices
+from ..protocols.terms import PRICES, Schedule, Terms
+from ..protocols.times import DateOrder
+from .output import figure, print_json, print_table
+
+
+def past_prices(schedules: list[Schedule], history: History) -> dict[int, np.ndarray]:
+    """The hours for which the files have all three prices, by hour of the day in the history's zone."""
+    hour_s = np.unique(np.concatenate([schedule.time_s for schedule in schedules]) // 3600) * 3600
+    prices = np.column_stack([Terms(schedules).by_minute(name, hour_s, 3600).mean(axis=1) for name in PRICES])
+    complete, hour = ~np.isnan(prices).any(axis=1), history.hour_of_day(hour_s)
+    return {int(h): prices[complete & (hour == h)] for h in np.unique(hour[complete])}
+
+
+def run_contract(
+    file: Path,
+    price_files: list[Path],
+    day_ahead: float | None,
+    currency: str,
+    date_order: DateOrder | None,
+    as_json: bool,
+) -> None:
+    if day_ahead is not None and not abs(day_ahead) <= MAX_PRICE_PER_MWH:
+        raise InputError("--day-ahead: give a price of at most a million in size")
+    history = read_history(file, date_order)
+    prices = past_prices(read_prices(price_files, currency, date_order), history)
+    hours: list[dict[str, Any]] = []
+    for hour, production in history.by_hour_of_day(history.values).items():
+        if hour not in prices:
+            raise InputError(f"--prices: no day has all three prices for hour {hour}. They need {PRICE_HEADER}")
+        price = float(prices[hour][:, 0].mean()) if day_ahead is None else day_ahead
+        shortfall, surplus = expected_penalties(price, prices[hour])
+        contracts = {
+            name: best_contract(own, shortfall, surplus) for name, own in zip(history.names, production.T, strict=True)
+        }
+        figures = {"day_ahead_per_mwh": price, "shortfall_penalty": shortfall, "surplus_penalty": surplus}
+        hours.append(
+            {"hour": hour, **{name: round(value, 6) for name, value in figures.items()}, "contract_mw": contracts}
+        )
+    if as_json:
+        print_json({"hours": hours})
+        return
+    rows = [
+        [str(hour), *map(figure, figures), *(figure(mw, 3) for mw in contracts.values())]
+        for hour, *figures, contracts in (row.values() for row in hours)
+    ]
+    headings = ["Hour", "Day-ahead", "Shortfall", "Surplus", *history.names]
+    print_table("The price, the expected penalties a MWh, and each producer's best contract in MW", headings, rows)
