@@ -131,7 +131,7 @@ def broker_command(
 @app.command()
 def init(
     file: Annotated[Path, typer.Argument(help="Never overwritten.")] = Path("site.toml"),
-    example: Annotated[str, typer.Option(metavar="NAME", help="ieee33 or colocation.")] = "ieee33",
+    example: Annotated[str, typer.Option(metavar="NAME", help="ieee33, colocation or cluster.")] = "ieee33",
 ) -> None:
     """Write a built-in site as a commented TOML file."""
     from .sites import write_site

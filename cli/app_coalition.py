@@ -92,3 +92,15 @@ def contract(
     from .contract import run_contract
 
     run_contract(file, prices, day_ahead, currency, date_order, as_json)
+
+
+@app.command()
+def shift(
+    file: Annotated[Path, typer.Argument(help="TOML: the front ends, the sites and their retailers' instructions.")],
+    seed: Annotated[int, typer.Option(min=0, help="For the shares of more than 12 retailers.")] = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Move work between data centers for one event, and share the gain."""
+    from .shift import run_shift
+
+    run_shift(file, seed, as_json)

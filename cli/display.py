@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ..protocols.clock import rfc3339
 from ..settlement import MICRO
 from .output import console, figure, print_json, print_table, span
 
@@ -26,6 +27,8 @@ def show_summary(summary: dict[str, Any], as_json: bool, out: Path | None = None
         left_kw, baseline_kw = figure(summary["std_head_kw"]), figure(summary["baseline"]["std_head_kw"])
         say(f"  Standard deviation of head power: {left_kw} kW, against {baseline_kw} kW with no market.")
         say(f"  Weighted by time, with ramps and delays: {1 - weighted:.2%} removed.")
+        if any(event["shifted"] for event in summary.get("events", ())):
+            say("  An event's steps count as fluctuation too, and the market is not meant to remove them.")
         if summary.get("speed", 1) > 1:
             say(f"  At this speed, message delays count {summary['speed']:g} times their real length.")
     if summary["pools"]:
@@ -39,6 +42,16 @@ def show_summary(summary: dict[str, Any], as_json: bool, out: Path | None = None
         for label, key in (("Tick lateness", "lateness"), ("Work in a cycle", "cycle")):
             say(f"  {label}: " + ", ".join(f"{q} {timing[f'{key}_{q}_ms']:.2f} ms" for q in ("median", "p99", "max")))
         say(f"  Ticks over 10 ms late: {timing['ticks_over_10_ms_late']:,}")
+    for event in summary.get("events", ()):
+        say(f"\nEvent of {span(event['end'] - event['start'])} from {rfc3339(event['start'])}", style="bold")
+        changes = ", ".join(f"{name} {kwh:+,.1f} kWh" for name, kwh in event["change_kwh"].items())
+        say(
+            f"  {changes}; planned gain {figure(event['total_profit'])} {currency}."
+            if changes
+            else "  Nothing was shifted."
+        )
+        for reason in event["reasons"]:
+            say(f"  Note: {reason}.")
     if summary.get("statements"):
         _show_statements(summary)
     if plan := summary.get("last_plan"):

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..daemon.ledger import Revision
 from ..protocols.clock import rfc3339
-from ..settlement import MICRO, Member, Period, Settlement, Tenant, settle_period
+from ..settlement import MICRO, Event, Member, Period, Settlement, Tenant, settle_period
+from ..settlement.events import CLUSTER
 from ..settlement.rules import robust_allowance
 from .output import figure, span
 
@@ -18,17 +19,21 @@ def explain(revisions: list[Revision], account: str) -> Iterator[str]:
     when = f"{rfc3339(heading.start_s)} to {rfc3339(heading.end_s)}"
     yield f"{account} at {heading.site}, {when} ({span(heading.covered_s)} covered)"
     yield f"Amounts are in {heading.currency}; positive is paid, negative is received.\n"
-    yield (
+    prices_line = (
         f"Prices a MWh, from the {sheet.prices_from}: day-ahead {prices.day_ahead_per_mwh:g}, "
         f"shortfall {prices.shortfall_per_mwh:g}, surplus {prices.surplus_per_mwh:g}"
     )
     amounts = {line: entries[account] / MICRO for line, entries in settlement.entries.items() if account in entries}
     member = next((member for member in period.members if member.id == account), None)
     tenant = next(((host, t) for host in period.members for t in host.tenants if t.id == account), None)
+    if "events" not in amounts:
+        yield prices_line
     if member:
         yield from _member(member, period, settlement, amounts)
     elif tenant:
         yield from _tenant(*tenant, settlement, amounts["tenants"])
+    elif "events" in amounts:
+        yield from (line for event in period.events for line in _event(event, account))
     else:
         for line, amount in amounts.items():
             others = (f"{name} {_money(n / MICRO)}" for name, n in settlement.entries[line].items() if name != account)
@@ -111,6 +116,25 @@ def _tenant(host: Member, tenant: Tenant, settlement: Settlement, amount: float)
     yield f"Expected shares: {shares}; sum {_money(bill - surprise)}\n"
     weight = f"{_money(abs(own))} / {_money(size)}" if size > 1e-6 else f"1 / {len(expected)}"
     yield f"Tenants: expected {_money(own)} + surprise {_money(surprise)} x {weight} = {_money(amount)}"
+
+
+def _event(event: Event, account: str) -> Iterator[str]:
+    gain, planned = (sum(getattr(party, key) for party in event.parties) for key in ("profit", "shapley"))
+    for party, share in zip(event.parties, event.shares().tolist(), strict=True):
+        if party.account != account:
+            continue
+        yield f"\nEvent from {rfc3339(event.start_s)} to {rfc3339(event.end_s)}"
+        if account == CLUSTER:
+            yield f"Profit: what the sites' retail bills fell by = {_money(party.profit)}"
+        else:
+            metered = f"{'partly estimated' if party.estimated else 'metered'} {_kwh(party.metered_kwh)}"
+            change = party.metered_kwh + party.sold_kwh - party.baseline_kwh
+            others = f"sold {_kwh(party.sold_kwh)} - baseline {_kwh(party.baseline_kwh)}"
+            yield f"Change: {metered} + {others} = {_kwh(change)}"
+            rate = figure(party.profit / abs(change) if change else 0.0, 4)
+            yield f"Profit: {_kwh(abs(change))} x {rate} a kWh, by its instruction = {_money(party.profit)}"
+        yield f"Share: gain {_money(gain)} x Shapley {_money(party.shapley)} / {_money(planned)} = {_money(share)}"
+        yield f"Events: profit - share = {_money(event.pool_micro()[account] / MICRO)}"
 
 
 def _name(line: str) -> str:

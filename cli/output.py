@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ..protocols import InputError
+from ..settlement.money import MICRO, to_cents
 
 
 def console(stderr: bool = False) -> Console:
@@ -35,6 +36,12 @@ def print_table(title: str, headings: list[str], rows: list[list[str]]) -> None:
 
 def figure(value: float | None, digits: int = 2) -> str:
     return "" if value is None else f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def in_cents(amounts: dict[str, float]) -> list[float]:
+    """To cents, and then their total, which they add up to."""
+    cents = list(to_cents({name: round(amount * MICRO) for name, amount in amounts.items()}).values())
+    return [amount / 100 for amount in (*cents, sum(cents))]
 
 
 def print_json(document: Any) -> None:

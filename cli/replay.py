@@ -9,15 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ..daemon import Controller
-from ..daemon.books import Books
+from ..daemon.books import Books, Posted
 from ..daemon.flows import FlowRequest, FlowSolver
 from ..daemon.ledger import Ledger
 from ..daemon.records import Record
 from ..protocols import Packet
 from ..protocols.clock import cycle_at, time_of
-from ..protocols.messages import Message
+from ..protocols.messages import EventCall, Message
 from ..protocols.schedules import read_contracts
-from ..protocols.terms import Quote
 from ..simulators import Field
 from ..simulators.scope import Minute
 from .display import show_summary
@@ -42,22 +41,28 @@ def replay(
     books = Books(site, ledger)
     records: list[Record] = []
     books_due_s = books.due_after(start_s)
-    for quote in books.standing_quotes(start_s):
-        controller.receive_quote(quote, start_s)
 
     def deliver(packets: list[Packet[Message]], now_s: float) -> None:
+        nonlocal books_due_s
         for packet in packets:
             records.extend(controller.receive(packet, now_s))
+            if isinstance(packet.body, EventCall):
+                books_due_s = min(books_due_s, now_s + 1)  # As in the service, which posts once a second.
+
+    def pass_on(outputs: list[Posted], now_s: float) -> None:
+        for output in outputs:
+            controller.receive_posted(output, now_s)
+            if isinstance(output, Packet):
+                on_posted(output.body)
+                deliver(field.receive(output, now_s), now_s)
 
     def post(now_s: float, final: bool) -> None:
-        for output in books.post(records, now_s, final):
-            if isinstance(output, Quote):
-                controller.receive_quote(output, now_s)
-            else:
-                on_posted(output.body)
+        outputs = books.post(records, now_s, final)
         records.clear()
+        pass_on(outputs, now_s)
 
-    while (now_s := min(time_of(controller.due), field.due_s)) < end_s:
+    pass_on(books.standing(start_s), start_s)
+    while (now_s := min(time_of(controller.due), field.due_s, books_due_s)) < end_s:
         if now_s == time_of(controller.due):
             for output in controller.step(controller.due):
                 if isinstance(output, Packet):

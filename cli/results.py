@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from ..protocols import InputError
 from ..protocols.clock import rfc3339
-from ..protocols.messages import Message, Plan, Statement
+from ..protocols.messages import Decision, Message, Plan, Statement
 from ..simulators.scope import Minute
 from .scenario import Scenario
 
@@ -29,6 +29,7 @@ class Results:
         self._latest: dict[str, dict[str, Statement]] = {}
         self._totals_micro: dict[str, int] = {}
         self._periods: set[str] = set()
+        self._decisions: list[Decision] = []
         self._plan: Plan | None = None
 
     def add_minute(self, minute: Minute) -> None:
@@ -37,6 +38,8 @@ class Results:
     def add(self, posted: Message) -> None:
         if isinstance(posted, Plan):
             self._plan = posted
+        elif isinstance(posted, Decision):
+            self._decisions.append(posted)
         elif isinstance(posted, Statement):
             self._add_statement(posted)
 
@@ -56,6 +59,7 @@ class Results:
             "periods": len(self._periods),
             "totals_micro": self._totals_micro,
             "statements": statements,
+            "events": [decision.model_dump() for decision in self._decisions],
             "last_plan": self._plan.model_dump() if self._plan and self._scenario.site.adopters else None,
         }
         (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")

@@ -14,9 +14,9 @@ from ..protocols.periods import Periods, read_periods
 from ..protocols.schedules import read_prices
 from ..protocols.times import DateOrder
 from ..settlement import MICRO, RULES, Prices, Rule, RuleError, allocate_series
-from ..settlement.money import in_micro, to_cents
+from ..settlement.money import in_micro
 from ..settlement.series import PeriodError, Series
-from .output import console, figure, output_file, print_json, print_table, write_csv
+from .output import console, figure, in_cents, output_file, print_json, print_table, write_csv
 
 _MEMBERS_ACROSS = 8
 
@@ -135,24 +135,18 @@ def _lines(periods: Periods, series: Series) -> Iterator[list[object]]:
             yield [label, member, periods.deviation_mwh[p, m].round(9), *money, series.core[p].in_core]
 
 
-def _rounded(amounts: dict[str, float]) -> list[float]:
-    """To cents, and then their total, which they add up to."""
-    cents = list(to_cents({name: round(amount * MICRO) for name, amount in amounts.items()}).values())
-    return [amount / 100 for amount in (*cents, sum(cents))]
-
-
 def _title(result: dict[str, Any]) -> str:
     return f"Imbalance cost over {result['periods']:,} period{'s' * (result['periods'] != 1)}"
 
 
 def _show_rule(result: dict[str, Any]) -> None:
-    columns = {"Share": _rounded(result["members"])}
+    columns = {"Share": in_cents(result["members"])}
     if errors := result["standard_error"]:
         columns["Standard error"] = [*errors.values(), 0.0]
-    columns["Alone"] = _rounded(result["alone"])
+    columns["Alone"] = in_cents(result["alone"])
     columns["Saving"] = np.subtract(columns["Alone"], columns["Share"]).tolist()
     if result["energy"]:
-        columns["Energy"] = _rounded(result["energy"])
+        columns["Energy"] = in_cents(result["energy"])
         columns["Share + energy"] = np.add(columns["Share"], columns["Energy"]).tolist()
     rows = [
         [name, *map(figure, row)] for name, *row in zip([*result["members"], "Total"], *columns.values(), strict=True)
@@ -179,11 +173,11 @@ def _excess(outcome: dict[str, Any]) -> str:
 def show_comparison(result: dict[str, Any]) -> None:
     worked = {rule: outcome for rule, outcome in result["by_rule"].items() if "refused" not in outcome}
     grid = [["Rule", *result["alone"], "Total", "Worst excess", "Outside core"]]
-    grid.append(["standing alone", *map(figure, _rounded(result["alone"])), "", ""])
+    grid.append(["standing alone", *map(figure, in_cents(result["alone"])), "", ""])
     for rule, outcome in worked.items():
         unproven = f" (+{outcome['periods_unproven']:,} unproven)" * bool(outcome["periods_unproven"])
         outside = f"{outcome['periods_outside_core']:,}{unproven}"
-        grid.append([rule, *map(figure, _rounded(outcome["members"])), _excess(outcome), outside])
+        grid.append([rule, *map(figure, in_cents(outcome["members"])), _excess(outcome), outside])
     if len(result["alone"]) > _MEMBERS_ACROSS:
         grid = [list(row) for row in zip(*grid, strict=True)]
     print_table(f"{_title(result)} (positive is paid)", grid[0], grid[1:])

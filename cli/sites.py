@@ -58,6 +58,9 @@ def check_site(site_file: str | None, as_json: bool) -> None:
     for host in site.colocations:
         tenants = ", ".join(f"{tenant.id} ({tenant.nominal_kw:,.0f} kW)" for tenant in host.tenants)
         print(f"  {host.id} at bus {host.bus} bids a day ahead for {tenants}")
+    for own in site.data_centers.sites:
+        where = f", as {site.pool_of[own.name].id}," if own.name in site.pool_of else ""
+        print(f"  {own.name}{where} is in the cluster with a baseline of {own.baseline_kw:,.0f} kW")
     print(
         f"With no wind and no market: {flow.head_kw:,.1f} kW at the head, {flow.loss_kw:,.1f} kW of losses, "
         f"lowest voltage {lowest_pu:.3f} p.u. at bus {lowest_bus}."

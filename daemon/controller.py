@@ -19,18 +19,21 @@ from ..protocols.messages import (
     Bid,
     Contract,
     Dispatch,
+    EventCall,
     Message,
     MeterReading,
     PoolReport,
     PriceQuote,
+    Route,
     TenantReading,
     WindSample,
 )
 from ..protocols.terms import PRICES, Quote, Schedule
 from .contracts import Contracts
 from .flows import FlowRequest, FlowResult, grid_state
+from .levels import Levels
 from .observer import Observer
-from .records import Reading, Record, Slice
+from .records import Call, Reading, Record, Slice
 from .tally import Tally
 
 Output = Packet[Message] | FlowRequest | Record
@@ -58,7 +61,7 @@ class Controller:
         self._buys = [index < buyers for index in range(len(traders))]
         self._sign = np.where(self._buys, 1.0, -1.0)
         self._own_bid = np.array([trader.bid_per_mwh for trader in traders])
-        self._most_kw = np.array([math.inf] * buyers + [pool.flexible_kw for pool in site.pools])
+        self._pools, self._levels = slice(buyers, len(traders)), Levels(site)
         self._contracts = Contracts(site, contracts)
         self._metered_buses = {buyer.bus for buyer in site.buyers}
 
@@ -71,7 +74,7 @@ class Controller:
         self._clearing: Clearing | None = None
         self._cleared_book: bytes | None = None
         self._unreported_flow: FlowResult | None = None
-        self._sent = np.full((2, len(traders)), np.nan)
+        self._sent = np.full((3, len(traders)), np.nan)
 
     @property
     def at_rest(self) -> bool:
@@ -93,22 +96,31 @@ class Controller:
                 kw = self.site.buyers[member].wind_kw(body.speed_m_s or 0.0) if body.p_kw is None else body.p_kw
                 self._observer.sample(member, ts, max(0.0, kw))
             case PoolReport() | TenantReading():
-                self._observer.sample(self._index[address], ts, body.p_kw)
+                if address in self._index:  # A cluster's other sites are not on this feeder.
+                    self._observer.sample(self._index[address], ts, body.p_kw)
                 return [Reading(f"{body.kind}/{address}", ts, body.p_kw, getattr(body, "energy_kwh", None))]
             case PriceQuote():
                 span = body.span(now_s, self.site.settlement.period_s)
                 return [Quote(name, *span, price) for name in PRICES if (price := getattr(body, name)) is not None]
             case Contract():
                 quote = Quote(f"contract/{address}", *body.span(now_s, self.site.settlement.period_s), body.contract_kw)
-                self.receive_quote(quote, now_s)
+                self.receive_posted(quote, now_s)
                 return [quote]
+            case EventCall():
+                retail = next(own.retail_price_per_kwh for own in self.site.data_centers.sites if own.name == address)
+                return [
+                    Call(address, *body.span(now_s, self.site.settlement.period_s), now_s, body.instruction(retail))
+                ]
             case Bid():
                 self._bids[self._index[address]] = cycle_at(ts) + 1 + _BID_CYCLES, body
         return []
 
-    def receive_quote(self, quote: Quote, now_s: float) -> None:
-        """A contract or a planned bid. It never changes time that has passed."""
-        self._contracts.add(quote)
+    def receive_posted(self, posted: Packet[Message] | Quote, now_s: float) -> None:
+        """Take the books' output. Contracts, planned bids and routes matter here, and never change the past."""
+        if isinstance(posted, Quote):
+            self._contracts.add(posted)
+        elif isinstance(posted.body, Route):
+            self._levels.routes[posted.address, posted.body.start] = posted.body
         self._wake(now_s)
 
     def receive_flow(self, result: FlowResult, now_s: float) -> None:
@@ -129,14 +141,18 @@ class Controller:
         outputs: list[Output] = [*self._tally.advance(cycle)]
         self._bids = {member: bid for member, bid in self._bids.items() if bid[0] > cycle}
         self._contracts.advance(time_of(cycle))
+        if self._levels.aim(cycle):
+            outputs += self._tally.cut(cycle)  # So that what was sold within an event is known exactly.
         self._clear()
+        held_before_kw = self._positions.held_kw
         if self._positions.moving:
             self._positions.step()
+        self._levels.step(held_before_kw[self._pools], self._positions.held_kw[self._pools])
         outputs += self._dispatch(cycle)
         self._tally.hold(
             self._positions.held_kw * self._sign,
             self._positions.price_per_mwh,
-            self._contracts.kw,
+            self._contracts.kw + self._shift_kw(),
             self._observer.draw_kw,
         )
         if self._unreported_flow and self._auction and self._clearing:
@@ -144,9 +160,14 @@ class Controller:
             self._unreported_flow = None
         if cycle >= self._flow_due:
             outputs.append(self.flow_request(time_of(cycle)))
+            outputs += [
+                Packet(name, route) for (name, _), route in self._levels.routes.items()
+            ]  # For any that restarted.
             self._flow_due = cycle + CYCLES_PER_MINUTE - (cycle - _FLOW_PHASE) % CYCLES_PER_MINUTE
         timers = [self._flow_due, self._heartbeat_due, self._tally.due, *(expiry for expiry, _ in self._bids.values())]
-        self.due = cycle + 1 if self._positions.moving else min(timers)
+        self.due = (
+            cycle + 1 if self._positions.moving or self._levels.moving else min(timers + self._levels.edges(cycle))
+        )
         return outputs
 
     def close(self, cycle: int) -> list[Slice]:
@@ -157,8 +178,14 @@ class Controller:
     def flow_request(self, now_s: float) -> FlowRequest:
         """The metered state, brought up to date with the wind and the pools, and its reference."""
         view = self._observer
-        reference_kw = view.bus_kw(view.reference_draw_kw(self._contracts.kw))
+        reference_kw = view.bus_kw(view.reference_draw_kw(self._contracts.kw) + self._shift_kw())
         return FlowRequest(now_s, view.bus_kw(view.draw_kw), reference_kw, view.bus_kvar, view.estimated_meters)
+
+    def _shift_kw(self) -> np.ndarray:
+        """What an event adds to each unit's usual draw. Its retailer answers for that, so the contract moves too."""
+        shift_kw = np.zeros(len(self._index))
+        shift_kw[self._pools] = self._levels.shift_kw
+        return shift_kw
 
     def _wake(self, now_s: float) -> None:
         self.due = min(self.due, max(self._cycle, cycle_at(now_s)) + 1)
@@ -167,10 +194,11 @@ class Controller:
         """Each participant's price and quantity: its own bid if it sent one, or else the built-in strategy's."""
         heard = self._observer.heard[: len(self._buys)]
         shortage = (self._observer.draw_kw - self._contracts.kw)[: len(heard)].clip(min=0) * heard
-        price, quantity = self._own_bid.copy(), np.where(self._buys, shortage, self._most_kw)
+        most_kw = np.append(np.full(self._pools.start, math.inf), self._levels.for_sale_kw)
+        price, quantity = self._own_bid.copy(), np.where(self._buys, shortage, most_kw)
         for member, (_, bid) in self._bids.items():
             price[member] = abs(bid.price_per_mwh)
-            quantity[member] = min(bid.quantity_kw, self._most_kw[member]) if bid.price_per_mwh else 0.0
+            quantity[member] = min(bid.quantity_kw, most_kw[member]) if bid.price_per_mwh else 0.0
         if self.site.market.require_reports:
             quantity *= np.logical_or(heard, self._buys)
         return price, quantity * (not self._halted)
@@ -190,8 +218,8 @@ class Controller:
 
     def _dispatch(self, cycle: int) -> list[Packet[Message]]:
         orders = np.round([self._positions.held_kw, self._positions.price_per_mwh], 6) + 0.0
-        changed = (orders != self._sent).any(axis=0)
-        self._sent = orders
+        state = np.vstack([orders, self._shift_kw()[: len(self._buys)]])
+        changed, self._sent = (state != self._sent).any(axis=0), state
         if cycle >= self._heartbeat_due:
             self._heartbeat_due = cycle + self._heartbeat_cycles
             changed[:] = True
@@ -204,8 +232,8 @@ class Controller:
         return packets
 
     def _pool_order(self, index: int, kw: float, cycle: int) -> dict:
-        pool, verified = self.site.pools[index - len(self.site.buyers)], bool(self._observer.heard[index])
+        pool, verified = self.site.pools[index - self._pools.start], bool(self._observer.heard[index])
+        busy = int(self._levels.busy[index - self._pools.start]) - round(kw / pool.model.kw_per_server)
         if not verified:
-            self._observer.sample(index, time_of(cycle), pool.full_kw - kw, measured=False)
-        busy = pool.full_service - round(kw / pool.model.kw_per_server)
+            self._observer.sample(index, time_of(cycle), pool.model.power_kw(busy), measured=False)
         return {"reduction_kw": kw, "busy_servers": busy, "verified": verified}

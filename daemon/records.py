@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..market import Instruction
 from ..protocols.terms import Quote
 
 
@@ -31,4 +32,15 @@ class Slice:
     estimated_kwh: float
 
 
-Record = Reading | Slice | Quote
+@dataclass(frozen=True)
+class Call:
+    """A retailer's instruction for an event."""
+
+    retailer: str
+    start_s: float
+    end_s: float
+    received_s: float
+    instruction: Instruction
+
+
+Record = Reading | Slice | Quote | Call

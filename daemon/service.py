@@ -10,9 +10,9 @@ from collections.abc import Callable
 import structlog
 
 from ..protocols import Packet, Site
-from ..protocols.clock import Clock, cycle_at, time_of
+from ..protocols.clock import Clock, cycle_at, rfc3339, time_of
 from ..protocols.link import Broker, Link
-from ..protocols.messages import Message, Plan, Statement, Status
+from ..protocols.messages import Decision, Message, Plan, Statement, Status
 from ..protocols.schedules import read_contracts
 from ..protocols.terms import Quote
 from ..protocols.topics import Topics
@@ -30,7 +30,7 @@ _WIND_DOWN_S = 5.0
 
 
 class Service:
-    """`status` and `timing` can be read at any time. `on_posted` sees each statement and plan."""
+    """`status` and `timing` can be read at any time. `on_posted` sees each statement, plan and decision."""
 
     def __init__(
         self,
@@ -65,8 +65,7 @@ class Service:
     async def run(self, until_s: float = math.inf) -> None:
         """Run until stopped. A run that reaches `until_s` also settles its last period, complete or not."""
         # A ledger that cannot be opened is the user's to mend, before anything is traded.
-        for quote in await self._workers.books.call("standing_quotes", self._clock.now()):
-            self._controller.receive_quote(quote, self._clock.now())
+        self._pass_on(await self._workers.books.call("standing", self._clock.now()))
         gc.freeze()  # The imports' objects would make each full collection last several cycles.
         async with asyncio.TaskGroup() as tasks:
             endless = [tasks.create_task(job()) for job in (self._link.run, self._solve_flows, self._report_status)]
@@ -155,14 +154,19 @@ class Service:
         records = self._records.copy()
         outputs = await self._workers.books.call("post", records, self._clock.now(), final)
         del self._records[: len(records)]
+        self._pass_on(outputs)
+
+    def _pass_on(self, outputs: list[Packet[Message] | Quote]) -> None:
         for output in outputs:
+            self._controller.receive_posted(output, self._clock.now())
             if isinstance(output, Quote):
-                self._controller.receive_quote(output, self._clock.now())
                 continue
             self._link.send(output)
             self._on_posted(body := output.body)
             if isinstance(body, Plan):
                 log.info("day-ahead plan", day=body.day, planned=list(body.bids), unplanned=body.unplanned)
+            elif isinstance(body, Decision):
+                log.info("event decided", start=rfc3339(body.start), shifted=body.shifted, reasons=body.reasons)
             elif isinstance(body, Statement) and body.account == OPERATOR:
                 log.info("period settled", start=body.period_start, revision=body.revision, notes=body.notes)
 

@@ -89,4 +89,12 @@ def _details(period: Period, settlement: Settlement) -> dict[str, dict[str, Any]
         for tenant in member.tenants:
             figures = rounded(metered_kwh=tenant.metered_kwh, expected_cost=settlement.expected_cost[tenant.id])
             details[tenant.id] = {"estimated": tenant.estimated, "host": member.id} | figures
+    for event in period.events:
+        for party, share in zip(event.parties, event.shares().tolist(), strict=True):
+            own = details.setdefault(party.account, {"estimated": False, "events": []})
+            figures = {name: value for name, value in asdict(party).items() if name not in ("account", "estimated")}
+            own["events"].append(
+                {"start": rfc3339(event.start_s), "end": rfc3339(event.end_s)} | rounded(**figures, share=share)
+            )
+            own["estimated"] |= party.estimated
     return details

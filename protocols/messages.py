@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, Self,
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from .cluster import InstructionFields
 from .fields import Kilowatts, Power, Price
 
 MAX_WIND_M_S = 120.0
@@ -129,6 +130,43 @@ class Contract(Quotation):
     contract_kw: Power
 
 
+class EventCall(Quotation, InstructionFields):
+    """A retailer's instruction. Those with the same `start` and `end` are one event."""
+
+    kind = "event"
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.silent or self.start is None:
+            raise ValueError("give start, the profits or real_time_price_per_kwh, and the limits")
+        if self.end and not 1 <= self.end - self.start <= 86_400:
+            raise ValueError("an event lasts from a second to a day")
+        return self
+
+
+class Decision(Message):
+    """What came of an event's instructions. If nothing is `shifted`, the baseline is in force."""
+
+    kind = "decision"
+    start: float
+    end: float
+    shifted: bool
+    reasons: list[str]
+    change_kwh: dict[str, float]
+    total_profit: float
+
+
+class Route(Message):
+    """One site's part of an event. The lists go by front end."""
+
+    kind = "routing"
+    start: Time
+    end: Time
+    active_servers: list[Annotated[int, Field(ge=0)]]
+    requests_per_s: list[Annotated[float, Field(ge=0)]]
+    p_kw: float
+
+
 class Dispatch(Message):
     """An absolute set point. A pool's has `reduction_kw`, `busy_servers` and `verified`; a buyer's, `covered_kw`."""
 
@@ -204,6 +242,7 @@ class Statement(Message):
     deviation_kwh: float | None = None
     imbalance_alone: float | None = None
     imbalance_standard_error: float | None = None
+    events: list[dict[str, Any]] | None = None
     host: str | None = None
     expected_cost: float | None = None
     estimated: bool | None = None

@@ -82,8 +82,11 @@ class Pool(Section):
 
     @cached_property
     def full_service(self) -> int:
-        """The servers that the arrivals keep busy."""
-        return min(self.servers, math.floor(self.arrivals_per_s / self.requests_per_server_s + 1e-9))
+        return self.busy_with(self.arrivals_per_s)
+
+    def busy_with(self, arrivals_per_s: float) -> int:
+        """The servers that these arrivals keep busy."""
+        return min(self.servers, math.floor(arrivals_per_s / self.requests_per_server_s + 1e-6))
 
     @cached_property
     def full_kw(self) -> float:

@@ -9,9 +9,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..grid import Feeder, load_feeder
-from ..market import Mode
+from ..market import Cluster, Mode, Shift, Unservable
 from ..settlement import OPERATOR, SUPPLIER, Prices, Rule, RuleError
+from ..settlement.events import CLUSTER
 from ..settlement.rules import check_rule
+from .cluster import ClusterSection
 from .errors import suggest
 from .fields import Conflict, FileName, Place, Positive, Price, Section
 from .participants import Buyer, Colocation, Pool, Tenant, Unit
@@ -111,6 +113,7 @@ class Site(Section):
     buyers: list[Buyer] = []
     pools: list[Pool] = []
     colocations: list[Colocation] = []
+    cluster: ClusterSection | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -118,6 +121,7 @@ class Site(Section):
             raise Conflict(("buyers",), "the site has no participant. Add [[buyers]], [[pools]] or [[colocations]]")
         self._check_ratings()
         self._check_names()
+        self._check_cluster()
         try:
             check_rule(self.settlement.rule, len(self.members), self.prices.fixed.penalties)
         except RuleError as error:
@@ -143,7 +147,7 @@ class Site(Section):
                     raise Conflict((table, index, "bus"), f"there is no bus {member.bus}; {buses}")
                 places.append(((table, index), member))
                 places += [((table, index, "tenants", n), t) for n, t in enumerate(getattr(member, "tenants", ()))]
-        taken = {OPERATOR, SUPPLIER}
+        taken = {OPERATOR, SUPPLIER, CLUSTER, *(own.name for own in (self.cluster.sites if self.cluster else ()))}
         for place, holder in places:
             if holder.id in taken:
                 raise Conflict((*place, "id"), f"'{holder.id}' is another account's name. Choose a new one")
@@ -151,6 +155,22 @@ class Site(Section):
         for name in self.adopters:
             if name not in self.contract_kw:
                 raise Conflict(("planning", "adopt"), f"there is no member '{name}'; {suggest(name, self.contract_kw)}")
+
+    def _check_cluster(self) -> None:
+        free = [pool.id for pool in self.pools]
+        for index, own in enumerate(self.cluster.sites if self.cluster else ()):
+            if own.name in (OPERATOR, SUPPLIER):
+                raise Conflict(("cluster", "sites", index, "name"), "is another account's name. Choose a new one")
+            if own.pool is not None and own.pool not in free:
+                cure = suggest(own.pool, free) if free else "add one under [[pools]]"
+                raise Conflict(
+                    ("cluster", "sites", index, "pool"), f"no pool '{own.pool}' is free for this site; {cure}"
+                )
+            free = [pool for pool in free if pool != own.pool]
+        try:
+            _ = self.data_centers
+        except Unservable as cause:
+            raise Conflict(("cluster",), str(cause)) from None
 
     def _check_ratings(self) -> None:
         rated = set()
@@ -190,6 +210,22 @@ class Site(Section):
             *(Unit(host.id, "colocation", host.bus, 0.0) for host in self.colocations),
             *(Unit(t.id, "tenant", host.bus, t.nominal_kw, host.id) for host in self.colocations for t in host.tenants),
         )
+
+    @cached_property
+    def pool_of(self) -> dict[str, Pool]:
+        """The pool of each cluster site that is on this feeder."""
+        sites = self.cluster.sites if self.cluster else ()
+        return {own.name: pool for own in sites for pool in self.pools if pool.id == own.pool}
+
+    @cached_property
+    def data_centers(self) -> Cluster:
+        """The cluster, with every site's baseline worked out."""
+        if not self.cluster:
+            return Cluster((), ())
+        sites = tuple(own.data_center(own.baseline_kw, self.pool_of.get(own.name)) for own in self.cluster.sites)
+        cluster = Cluster(tuple(self.cluster.front_end_requests_per_s), sites)
+        baselines = zip(sites, Shift(cluster, {}).baseline_kw.tolist(), strict=True)
+        return replace(cluster, sites=tuple(replace(own, baseline_kw=kw) for own, kw in baselines))
 
     @property
     def adopters(self) -> list[str]:

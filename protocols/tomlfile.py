@@ -65,9 +65,9 @@ def _describe(path: Path, lines: dict[Place, int], model: type[BaseModel], fault
 
 def _keys(model: Any, place: Place) -> list[str]:
     for part in place:
-        if isinstance(part, str):
+        if part in model.model_fields:  # Other parts are an index or a name, within a list or a table of tables.
             model = model.model_fields[part].annotation
-            model = next(iter(get_args(model)), model)
+            model = next((inner for inner in get_args(model) if hasattr(inner, "model_fields")), model)
     return list(model.model_fields)
 
 

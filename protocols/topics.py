@@ -8,11 +8,13 @@ from .messages import (
     Bid,
     Contract,
     Dispatch,
+    EventCall,
     Message,
     MeterReading,
     Packet,
     PoolReport,
     PriceQuote,
+    Route,
     TenantReading,
     WindSample,
 )
@@ -41,11 +43,13 @@ class Topics:
     @classmethod
     def of_daemon(cls, site: Site) -> "Topics":
         buyers, pools = [buyer.id for buyer in site.buyers], [pool.id for pool in site.pools]
+        retailers = [own.name for own in site.data_centers.sites]
         accepts: dict[type[Message], Collection[str]] = {
             MeterReading: [str(bus) for bus in site.grid.buses],
             WindSample: buyers,
             Bid: buyers + pools,
-            PoolReport: pools,
+            PoolReport: pools + [name for name in retailers if name not in site.pool_of],
+            EventCall: retailers,
             TenantReading: [tenant.id for tenant in site.tenants],
             PriceQuote: [""],
             Contract: site.contract_kw,
@@ -54,7 +58,7 @@ class Topics:
 
     @classmethod
     def of_field(cls, site: Site) -> "Topics":
-        return cls(site, {Dispatch: [trader.id for trader in site.traders]})
+        return cls(site, {Dispatch: [t.id for t in site.traders], Route: [own.name for own in site.data_centers.sites]})
 
     @property
     def subscriptions(self) -> list[str]:
@@ -84,6 +88,6 @@ class Topics:
             raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")
         if isinstance(body, Bid) and body.price_per_mwh and (body.price_per_mwh < 0) != (address in self._buyers):
             raise Rejected("wrong_side", "a buyer's price_per_mwh is negative, and a pool's is positive")
-        if isinstance(body, Contract) and body.span(now_s, self._period_s)[1] <= now_s:
-            raise Rejected("too_late", "the contract's time has passed")
+        if isinstance(body, Contract | EventCall) and body.span(now_s, self._period_s)[1] <= now_s:
+            raise Rejected("too_late", f"the {kind}'s time has passed")
         return Packet(address, body)

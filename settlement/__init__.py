@@ -3,6 +3,7 @@ micro-units. Positive is a cost."""
 
 from .axioms import check_axioms
 from .core import check_core
+from .events import Event, Party, event_shapley
 from .games import nucleolus, shapley
 from .imbalance import Penalties
 from .money import MICRO, apportion
@@ -16,7 +17,9 @@ __all__ = [
     "OPERATOR",
     "RULES",
     "SUPPLIER",
+    "Event",
     "Member",
+    "Party",
     "Penalties",
     "Period",
     "Prices",
@@ -29,6 +32,7 @@ __all__ = [
     "apportion",
     "check_axioms",
     "check_core",
+    "event_shapley",
     "nucleolus",
     "settle_period",
     "shapley",

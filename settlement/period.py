@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .core import check_core
+from .events import Event
 from .imbalance import Penalties
 from .money import MICRO, apportion, in_micro
-from .rules import Rule, RuleError, allocate
+from .rules import Allocation, Rule, RuleError, allocate
 from .tenants import share_bill
 
 OPERATOR = "operator"  # Takes the difference between what buyers pay and what sellers get.
@@ -57,6 +58,7 @@ class Period:
     members: tuple[Member, ...]
     prices: Prices
     rule: Rule = "cost-causation"
+    events: tuple[Event, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def settle_period(period: Period) -> Settlement:
     deviation = deviation_kwh / 1000
     rule, notes = period.rule, []
     try:
-        allocation = allocate(deviation, penalties, rule)
+        allocation = allocate(deviation, penalties, rule) if members else Allocation(deviation)
     except RuleError as error:
         rule, allocation = "cost-causation", allocate(deviation, penalties)
         notes.append(f"Settled by cost-causation, because {error}.")
@@ -100,6 +102,10 @@ def settle_period(period: Period) -> Settlement:
         "imbalance": _balanced(ids, in_micro(allocation.shares, float(penalties(deviation.sum()))).tolist(), SUPPLIER),
     }
     expected_cost = _bill_tenants([member for member in members if member.tenants], day_ahead, entries, notes)
+
+    for event in period.events:
+        line = entries.setdefault("events", {})
+        line |= {account: line.get(account, 0) + micro for account, micro in event.pool_micro().items()}
 
     def by_member(values: np.ndarray | None) -> dict[str, float]:
         return {} if values is None else dict(zip(ids, values.tolist(), strict=True))

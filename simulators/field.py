@@ -4,6 +4,7 @@ Turbines report each new sample. On the minute, every bus's meter, pool and tena
 whenever its busy servers change. Nothing changes between events, so energy is exact.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..protocols import Packet, Site
-from ..protocols.messages import Dispatch, Message, MeterReading, TenantReading, WindSample
+from ..protocols.messages import Dispatch, Message, MeterReading, Route, TenantReading, WindSample
 from ..protocols.participants import Buyer, Tenant
 from ..protocols.trace import Trace
+from .cluster import SimulatedCluster
 from .pool import SimulatedPool
 from .scope import Minute, Scope, State
 
@@ -42,13 +44,17 @@ class Field:
         self._at = [bus[unit.id] - 1 for unit in (*self._consumers, *site.pools)]
         self._register_kwh = np.zeros(len(site.grid.buses))
         self._pools = {pool.id: SimulatedPool(pool, site.market.ramp_kw_per_cycle, start_s) for pool in site.pools}
+        self._untraded = copy.deepcopy(self._pools)  # The same pools at the same levels, with no market.
+        self._cluster = SimulatedCluster(site, start_s)
         self._scope = Scope(site.grid)
         self._state = self._observe()
 
     @property
     def due_s(self) -> float:
         """When the field next does something by itself."""
-        return min([self._meters_due_s, *self._wind_due_s, *(pool.due_s for pool in self._pools.values())])
+        return min(
+            [self._meters_due_s, self._cluster.due_s, *self._wind_due_s, *(pool.due_s for pool in self._pools.values())]
+        )
 
     def advance(self, now_s: float) -> list[Packet[Message]]:
         """Play everything that is due up to and at `now_s`."""
@@ -59,15 +65,17 @@ class Field:
         return packets
 
     def receive(self, packet: Packet[Message], now_s: float) -> list[Packet[Message]]:
-        """Take a dispatch. One that arrives at the instant of a meter reading shows in that reading."""
+        """Take a route or a dispatch. One that arrives at the instant of a meter reading shows in that reading."""
+        if isinstance(packet.body, Route):
+            self._cluster.receive(packet.address, packet.body, max(now_s, self._now_s))
         pool = self._pools.get(packet.address)
         if pool is None or not isinstance(packet.body, Dispatch):
             return []
         packets = self.advance(math.nextafter(now_s, 0))
         self._hold_until(now_s)
-        before = pool.busy
+        before = pool.busy, pool.level
         pool.obey(packet.body)
-        if pool.busy != before:
+        if (pool.busy, pool.level) != before:
             self._state = self._observe()
             packets.append(Packet(packet.address, pool.report()))
         return packets
@@ -97,14 +105,12 @@ class Field:
         }
 
     def _pool_summary(self, pool: SimulatedPool) -> dict[str, float]:
-        left_alone = SimulatedPool(pool.pool, self.site.market.ramp_kw_per_cycle, self._start_s)
-        left_alone.run_until(self._now_s)
         figures = {
             "reduction_kwh": pool.reduction_kwh,
             "market_revenue": pool.market_revenue,
             "revenue": pool.revenue,
             "profit": pool.profit,
-            "profit_without_market": left_alone.profit,
+            "profit_without_market": self._untraded[pool.pool.id].profit,
             "served_requests": pool.served,
             "forwarded_requests": pool.forwarded,
         }
@@ -117,8 +123,10 @@ class Field:
         self._scope.hold(self._state, seconds)
         self._register_kwh += self._state.load_kw * (seconds / 3600)
         self._drawn_kwh += self._draw_kw * (seconds / 3600)
-        for pool in self._pools.values():
+        for pool, untraded in zip(self._pools.values(), self._untraded.values(), strict=True):
+            untraded.busy = untraded.level = pool.level
             pool.run_until(now_s)
+            untraded.run_until(now_s)
         if now_s >= self._minute_s + 60:
             self._on_minute(self._scope.end_minute(self._minute_s))
             self._minute_s += 60
@@ -135,6 +143,11 @@ class Field:
                     packets.append(Packet(consumer.id, WindSample(ts=now_s, speed_m_s=speed)))
                 else:
                     self._draw_kw[index] = consumer.net_kw(_arrivals_per_s(consumer, now_s), speed)
+        if self._cluster.due_s <= now_s:
+            packets += self._cluster.act(now_s)
+            for name, pool in self.site.pool_of.items():
+                for pools in (self._pools, self._untraded):
+                    pools[pool.id].follow(self._cluster.route(name, now_s))
         for name, pool in self._pools.items():
             if pool.due_s <= now_s:
                 pool.recover()
@@ -153,6 +166,7 @@ class Field:
             strict=True,
         )
         reports: list[Packet[Message]] = [Packet(name, pool.report()) for name, pool in self._pools.items()]
+        reports += self._cluster.reports(self._now_s)
         for consumer, kw, kwh in zip(self._consumers, self._draw_kw.round(6), self._drawn_kwh.round(6), strict=True):
             if isinstance(consumer, Tenant):
                 reports.append(Packet(consumer.id, TenantReading(ts=self._now_s, p_kw=kw, energy_kwh=kwh)))
@@ -168,7 +182,7 @@ class Field:
         pools = self._pools.values()
         return State(
             load_kw=by_bus([pool.p_kw for pool in pools]),
-            baseline_load_kw=by_bus([pool.pool.full_kw for pool in pools]),
+            baseline_load_kw=by_bus([pool.p_kw + pool.reduction_kw for pool in pools]),
             shortage_kw=float((self._draw_kw[: len(self._contract_kw)] - self._contract_kw).clip(min=0).sum()),
             reduction_kw=sum(pool.reduction_kw for pool in pools),
             busy_servers=sum(pool.busy for pool in pools),

@@ -7,7 +7,7 @@ requests a second, single ones do not show. One whose wait would pass the deadli
 import math
 
 from ..protocols.clock import time_of
-from ..protocols.messages import Dispatch, PoolReport
+from ..protocols.messages import Dispatch, PoolReport, Route
 from ..protocols.site import Pool
 
 
@@ -16,7 +16,9 @@ class SimulatedPool:
 
     def __init__(self, pool: Pool, ramp_kw_per_cycle: float, start_s: float) -> None:
         self.pool = pool
-        self.busy = pool.full_service
+        # `level` is the servers that would be busy with nothing sold. With no command, it returns to `_resting`.
+        self.busy = self.level = self._resting = pool.full_service
+        self._arrivals_per_s = pool.arrivals_per_s
         self.due_s = math.inf
         self.queued = self.served = self.forwarded = 0.0
         self.energy_kwh = self.reduction_kwh = self.market_revenue = 0.0
@@ -30,7 +32,7 @@ class SimulatedPool:
 
     @property
     def reduction_kw(self) -> float:
-        return (self.pool.full_service - self.busy) * self.pool.model.kw_per_server
+        return (self.level - self.busy) * self.pool.model.kw_per_server
 
     @property
     def revenue(self) -> float:
@@ -45,19 +47,29 @@ class SimulatedPool:
         if command.busy_servers is None or (self._command and command.cycle < self._command.cycle):
             return
         self._command = command
-        self.busy = min(command.busy_servers, self.pool.full_service)
+        self.busy = min(command.busy_servers, self.pool.servers)
+        sold = None if command.reduction_kw is None else round(command.reduction_kw / self.pool.model.kw_per_server)
+        self.level = max(self.busy, self._resting) if sold is None else min(self.busy + sold, self.pool.servers)
         self.due_s = self._now_s + command.valid_for_s
+
+    def follow(self, route: Route | None) -> None:
+        """An event sets the arrivals. Dispatch moves the servers, or the pool itself if there is none."""
+        self._arrivals_per_s = sum(route.requests_per_s) if route else self.pool.arrivals_per_s
+        self._resting = self.pool.busy_with(self._arrivals_per_s)
+        if self._command is None and self.busy != self._resting:
+            self.due_s = min(self.due_s, self._now_s)
 
     def recover(self) -> None:
         """At `due_s`: one cycle of the ramp back, unpaid."""
         self._command = None
-        self.busy = min(self.busy + self._ramp_servers, self.pool.full_service)
-        self.due_s = self.due_s + time_of(1) if self.busy < self.pool.full_service else math.inf
+        self.busy += min(max(self._resting - self.busy, -self._ramp_servers), self._ramp_servers)
+        self.level = max(self.busy, self._resting)
+        self.due_s = self.due_s + time_of(1) if self.busy != self._resting else math.inf
 
     def run_until(self, now_s: float) -> None:
         seconds, self._now_s = now_s - self._now_s, now_s
         rate = self.busy * self.pool.requests_per_server_s
-        waiting = self.queued + self.pool.arrivals_per_s * seconds
+        waiting = self.queued + self._arrivals_per_s * seconds
         served = min(waiting, rate * seconds)
         self.queued = min(waiting - served, rate * self.pool.deadline_s)
         self.served += served

@@ -127,6 +127,15 @@ def running(command, **options):
                 process.kill()
 
 
+@contextmanager
+def daemon(broker, folder, site="ieee33"):
+    with (
+        (folder / "log").open("w") as log,
+        running([*GRIDTICK, "run", site, "--broker", broker], cwd=folder, stderr=log) as process,
+    ):
+        yield process
+
+
 def eventually(condition, what, timeout_s=60):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
@@ -162,7 +171,7 @@ class Console:
     @contextmanager
     def listening(self):
         command = [program("mosquitto_sub"), *self.address, "-v", "-q", "1"]
-        for topic in ("dispatch/+", "statement/+", "status", "grid", "plan", "probe"):
+        for topic in ("dispatch/+", "statement/+", "status", "grid", "plan", "decision", "routing/+", "probe"):
             command += ["-t", self.prefix + topic]
         with running(command, stdout=subprocess.PIPE) as process:
             threading.Thread(target=lambda: [self._lines.put(line) for line in process.stdout], daemon=True).start()

@@ -13,6 +13,8 @@ from ...protocols.messages import Plan, Statement
 from ...protocols.terms import Quote
 from ..records import Reading, Slice
 from ..statements import Sheet
+from .events import EventPages
+from .rows import Rows
 from .schema import entries, open_periods, plans, quotes, readings, settlements, slices
 
 _SHEET = TypeAdapter(Sheet)
@@ -31,9 +33,10 @@ class Revision:
     statements: list[Statement]
 
 
-class Pages:
-    def __init__(self, connection: sa.Connection, site: str) -> None:
-        self._db, self._site = connection, site
+class Pages(Rows):
+    @property
+    def events(self) -> EventPages:
+        return EventPages(self._db, self._site)
 
     def add_readings(self, new: Sequence[Reading]) -> None:
         self._insert(readings, [vars(reading) for reading in new])
@@ -61,7 +64,7 @@ class Pages:
         query = query.where(quotes.c.end_s > start_s, quotes.c.start_s < end_s).order_by(quotes.c.id)
         return [Quote(*row) for row in self._db.execute(query)]
 
-    def slices(self, start_s: int, end_s: int) -> list[Slice]:
+    def slices(self, start_s: float, end_s: float) -> list[Slice]:
         query = self._select(slices, *(field.name for field in fields(Slice)))
         query = query.where(slices.c.start_cycle.between(cycle_at(start_s), cycle_at(end_s) - 1))
         return [Slice(*row) for row in self._db.execute(query)]
@@ -165,10 +168,3 @@ class Pages:
         # No period is longer than an hour, which lets the index on the start do the work.
         query = query.where(table.c.start_s >= start_s - 3600, table.c.start_s < end_s, table.c.end_s > start_s)
         return [(start, end) for start, end in self._db.execute(query)]
-
-    def _select(self, table: sa.Table, *columns: str) -> sa.Select:
-        return sa.select(*(table.c[name] for name in columns)).where(table.c.site == self._site)
-
-    def _insert(self, table: sa.Table, rows: list[dict]) -> None:
-        if rows:
-            self._db.execute(table.insert(), [{"site": self._site, **row} for row in rows])

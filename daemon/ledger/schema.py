@@ -61,6 +61,26 @@ plans = Table(
     Column("plan", JSON, nullable=False),
 )
 
+events = Table(
+    "events",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("site", String, nullable=False),
+    Column("start_s", Double, nullable=False),
+    Column("end_s", Double, nullable=False),
+    Column("event", JSON, nullable=False),
+    Index("events_by_end", "site", "end_s"),
+)
+
+calls = Table(
+    "calls",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("site", String, nullable=False),
+    Column("call", JSON, nullable=False),
+    Column("event_id", Integer, ForeignKey("events.id"), index=True),
+)
+
 # The work queue, and the only table from which rows are removed.
 open_periods = Table(
     "open_periods",

@@ -138,7 +138,7 @@ def test_a_contract_comes_from_the_topic_or_else_a_file_and_survives_a_restart(l
 
     books = Books(site, ledger)
     books.post(bench.close(), T0 + 151)
-    assert books.standing_quotes(T0 + 200) == [Quote("contract/wind4", T0, T0 + 3600, 20)]
+    assert books.standing(T0 + 200) == [Quote("contract/wind4", T0, T0 + 3600, 20)]
     assert of("wind2", keep_books(site, ledger, [], T0 + 4000)).contract_kwh == pytest.approx((30 + 90) / 60)
 
     path.write_text("time,wind3\n2023-11-14T23:00Z,30\n")

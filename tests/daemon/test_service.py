@@ -6,14 +6,14 @@ import signal
 import sqlite3
 import subprocess
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing
 from itertools import pairwise
 
 import pytest
 
 from gridtick.daemon.ledger import Ledger
 from gridtick.simulators.broker import embedded_broker, free_port
-from rig import GRIDTICK, Console, alive, calm, descendants, eventually, invoke, keep_books, running
+from rig import GRIDTICK, Console, alive, calm, daemon, descendants, eventually, invoke, keep_books, running
 
 BAD = [
     ("wind/wind2", "{not json"),
@@ -22,15 +22,6 @@ BAD = [
     ("wind/nobody", '{"speed_m_s": 0}'),
     ("meter/34", '{"p_kw": 1}'),
 ]
-
-
-@contextmanager
-def daemon(broker, folder):
-    with (
-        (folder / "log").open("w") as log,
-        running([*GRIDTICK, "run", "--broker", broker], cwd=folder, stderr=log) as process,
-    ):
-        yield process
 
 
 def blow(console, speed):

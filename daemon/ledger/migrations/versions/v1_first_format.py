@@ -1,4 +1,4 @@
-"""Format 1: readings, slices, quotes, plans, open periods, settlements and entries."""
+"""Format 1: readings, slices, quotes, plans, events, calls, open periods, settlements and entries."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -29,6 +29,18 @@ def upgrade() -> None:
     op.create_index("quotes_by_end", "quotes", ["site", "end_s"])
     op.create_table(
         "plans", *_required(site=sa.String, day=sa.String, plan=sa.JSON), sa.PrimaryKeyConstraint("site", "day")
+    )
+    op.create_table(
+        "events",
+        sa.Column("id", sa.Integer, primary_key=True),
+        *_required(site=sa.String, start_s=sa.Double, end_s=sa.Double, event=sa.JSON),
+    )
+    op.create_index("events_by_end", "events", ["site", "end_s"])
+    op.create_table(
+        "calls",
+        sa.Column("id", sa.Integer, primary_key=True),
+        *_required(site=sa.String, call=sa.JSON),
+        sa.Column("event_id", sa.Integer, sa.ForeignKey("events.id"), index=True),
     )
     op.create_table(
         "open_periods",

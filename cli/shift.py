@@ -1,0 +1,122 @@
+"""`gridtick shift`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..daemon.events import MAX_WHOLE_SERVER_RETAILERS, shapley_shares, silences
+from ..market import Shift, Unservable
+from ..market.shifting import Outcome, paid_for_reduction
+from ..protocols import InputError
+from ..protocols.cluster import EventFile
+from ..protocols.tomlfile import read_toml
+from ..settlement import MICRO
+from ..settlement.events import CLUSTER, Event, Party
+from .output import console, figure, in_cents, print_json, print_table
+
+_SITES_ACROSS = 8
+
+
+def work_out(event: EventFile, seed: int = 0) -> dict[str, Any]:
+    """Raises Unservable."""
+    shift = Shift(event.cluster, event.instructions, event.duration_h)
+    outcome, names = shift.respond(), [site.name for site in event.sites]
+    allocation = shapley_shares(shift, outcome.total_profit, seed)
+
+    def by_site(values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(names, (values.round(6) + 0).tolist(), strict=True))
+
+    def by_party(values: np.ndarray) -> dict[str, float]:
+        return dict.fromkeys(names, 0.0) | dict(
+            zip([*shift.instructions, CLUSTER], values.round(6).tolist(), strict=True)
+        )
+
+    def profits(of: Outcome) -> dict[str, float]:
+        return by_site(of.retailer_profit + 0.0) | {CLUSTER: round(float(of.cluster_profit), 6) + 0.0}
+
+    profit, shares = profits(outcome), by_party(allocation.shares)
+    pool = Event(0, 0, tuple(Party(name, profit[name], shares[name]) for name in profit)).pool_micro()
+    reward = event.traditional_reward_per_kwh
+    if reward is None:
+        reward = max([0.0, *(own.reduction_profit_per_kwh for own in shift.instructions.values())]) / 2
+
+    notes = silences(shift.cluster, shift.instructions)
+    if outcome.total_profit <= 0:
+        notes.append("no change would gain anything, so the baseline stays in force")
+    if len(shift.instructions) > MAX_WHOLE_SERVER_RETAILERS:
+        notes.append(
+            f"with more than {MAX_WHOLE_SERVER_RETAILERS} retailers, coalitions are valued with fractions of servers"
+        )
+    return {
+        "total_profit": round(outcome.total_profit, 6),
+        "baseline_kwh": by_site(shift.baseline_kw * event.duration_h),
+        "change_kwh": by_site(outcome.change_kwh),
+        "profit": profit,
+        "shapley": shares,
+        "shapley_standard_error": None if allocation.standard_error is None else by_party(allocation.standard_error),
+        "pool": {name: micro / MICRO for name, micro in pool.items()},
+        "instructions": {
+            name: {key: round(v, 9) for key, v in vars(own).items()} for name, own in shift.instructions.items()
+        },
+        "active_servers": by_site(outcome.routing.active_servers),
+        "requests_per_s": by_site(outcome.routing.requests_per_s),
+        "traditional_reward_per_kwh": round(reward, 9),
+        "scenarios": {
+            "no response": dict.fromkeys(profit, 0.0),
+            **{f"{name} alone": profits(shift.alone(name)) for name in shift.instructions},
+            "together, paid for reduction": profits(paid_for_reduction(outcome, reward)),
+            "together, Shapley shares": shares,
+        },
+        "notes": notes,
+    }
+
+
+def run_shift(file: Path, seed: int, as_json: bool) -> None:
+    try:
+        result = work_out(read_toml(file, EventFile), seed)
+    except Unservable as cause:
+        raise InputError(f"{file}: {cause}. Nothing is shifted: the baseline stays in force") from None
+    (print_json if as_json else _show)(result)
+
+
+def _show(result: dict[str, Any]) -> None:
+    rows = [
+        [
+            name,
+            *(figure(kwh, 0) for kwh in (baseline, result["change_kwh"][name])),
+            f"{sum(result['active_servers'][name]):,}",
+            *(figure(rate, 0) for rate in result["requests_per_s"][name]),
+        ]
+        for name, baseline in result["baseline_kwh"].items()
+    ]
+    front_ends = [f"From {number}" for number in range(1, len(rows[0]) - 3)]
+    print_table(
+        "Routing, in requests a second from each front end",
+        ["Site", "Baseline kWh", "Change kWh", "Servers", *front_ends],
+        rows,
+    )
+
+    columns = {"Profit": in_cents(result["profit"]), "Share": in_cents(result["shapley"])}
+    columns = {
+        "Profit": columns["Profit"],
+        "Pays the pool": np.subtract(*columns.values()).tolist(),
+        "Share": columns["Share"],
+    }
+    if errors := result["shapley_standard_error"]:
+        columns["Standard error"] = [*errors.values(), 0.0]
+    rows = [
+        [name, *map(figure, row)] for name, *row in zip([*result["profit"], "Total"], *columns.values(), strict=True)
+    ]
+    print_table("The fund pool turns each party's profit into its Shapley share", ["Party", *columns], rows)
+
+    grid = [["Scenario", *result["profit"], "Total"]]
+    grid += [[name, *(figure(amount, 0) for amount in in_cents(gains))] for name, gains in result["scenarios"].items()]
+    if len(result["profit"]) > _SITES_ACROSS:
+        grid = [[row[0], row[-2], row[-1]] for row in grid]
+    print_table("What each ends with", grid[0], grid[1:])
+    say = console().print
+    say("Alone, a retailer pays the cluster half of its own gain.")
+    say(f"Paid for reduction, the cluster gets {result['traditional_reward_per_kwh']:g} a kWh from a site's retailer.")
+    for note in result["notes"]:
+        say(f"Note: {note}.")
