@@ -87,7 +87,8 @@ def run(
     *,
     broker: BrokerUrl,
     ledger: Annotated[
-        str | None, typer.Option(metavar="PATH_OR_URL", help="The SQLite ledger. Default: <site name>.sqlite.")
+        str | None,
+        typer.Option(metavar="PATH_OR_URL", help="An SQLite file, or postgresql://... Default: <site name>.sqlite."),
     ] = None,
     market: Market = None,
 ) -> None:
@@ -132,11 +133,17 @@ def broker_command(
 def init(
     file: Annotated[Path, typer.Argument(help="Never overwritten.")] = Path("site.toml"),
     example: Annotated[str, typer.Option(metavar="NAME", help="ieee33, colocation or cluster.")] = "ieee33",
+    mosquitto: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write a Mosquitto configuration and ACL here, for FILE.")
+    ] = None,
 ) -> None:
     """Write a built-in site as a commented TOML file."""
-    from .sites import write_site
+    from .sites import write_mosquitto, write_site
 
-    write_site(file, example)
+    if not (mosquitto and file.exists()):
+        write_site(file, example)
+    if mosquitto:
+        write_mosquitto(file, mosquitto)
 
 
 @app.command()

@@ -11,8 +11,8 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
+from ..protocols.broker import Broker
 from ..protocols.clock import Clock
-from ..protocols.link import Broker
 from ..protocols.messages import Message
 from ..simulators.broker import embedded_broker
 from ..simulators.scope import Minute

@@ -8,6 +8,7 @@ from ..daemon.ledger import Revision
 from ..protocols.clock import rfc3339
 from ..settlement import MICRO, Event, Member, Period, Settlement, Tenant, settle_period
 from ..settlement.events import CLUSTER
+from ..settlement.period import delivered
 from ..settlement.rules import robust_allowance
 from .output import figure, span
 
@@ -24,7 +25,7 @@ def explain(revisions: list[Revision], account: str) -> Iterator[str]:
         f"shortfall {prices.shortfall_per_mwh:g}, surplus {prices.surplus_per_mwh:g}"
     )
     amounts = {line: entries[account] / MICRO for line, entries in settlement.entries.items() if account in entries}
-    member = next((member for member in period.members if member.id == account), None)
+    member = next((member for member in delivered(period.members) if member.id == account), None)
     tenant = next(((host, t) for host in period.members for t in host.tenants if t.id == account), None)
     if "events" not in amounts:
         yield prices_line
@@ -59,6 +60,8 @@ def _member(member: Member, period: Period, settlement: Settlement, amounts: dic
     everyone = ", ".join(f"{name} {figure(kwh, 3)}" for name, kwh in settlement.deviation_kwh.items())
     yield f"Coalition: {everyone}; net {_kwh(net_kwh)}, costing {_money(float(penalties(net_kwh / 1000)))}\n"
 
+    if member.undelivered_kwh:
+        yield f"Not delivered, and so not paid for: {_kwh(member.undelivered_kwh)}"
     if member.traded_kwh:
         price = member.trade_cost / member.traded_kwh * 1000
         yield f"Trades: {_kwh(member.traded_kwh)} bought x mean {figure(price, 4)} a MWh = {_money(amounts['trades'])}"

@@ -60,12 +60,12 @@ def run_explain(location: str, site: str | None, account: str, period: str | Non
         names = _sites(ledger, site)
         if len(names) > 1:
             raise InputError(f"--site: the ledger has several sites. Choose from {', '.join(names)}")
-        with ledger.pages(next(iter(names), "")) as pages:
+        with ledger.pages(next(iter(names), ""), write=False) as pages:
             time_s = _time("--period", period)
             found = pages.settled_periods() if time_s is None else pages.settled_periods(time_s, time_s + 0.001)
             if not found:
                 raise InputError(
-                    f"{location}: has no settled period{f' at {period}' * bool(period)}. See: gridtick ledger list"
+                    f"{ledger.name}: has no settled period{f' at {period}' * bool(period)}. See: gridtick ledger list"
                 )
             revisions = pages.revisions(found[-1][0])
     accounts = [statement.account for statement in revisions[-1].statements]
@@ -78,13 +78,13 @@ def run_verify(location: str, site: str | None, as_json: bool) -> bool:
     differences, count = [], 0
     with closing(Ledger(location, reader=True)) as ledger:
         for name in _sites(ledger, site):
-            with ledger.pages(name) as pages:
+            with ledger.pages(name, write=False) as pages:
                 periods, lost = pages.settled_periods(), pages.unaccounted_minutes()
             if lost:
                 differences.append(f"{name}: {len(lost)} minutes of trades are in no period, from {rfc3339(lost[0])}")
             for start_s, _ in periods:
                 try:
-                    with ledger.pages(name) as pages:
+                    with ledger.pages(name, write=False) as pages:
                         differences += [f"{name}, {difference}" for difference in audit_period(pages, start_s)]
                 except (ValueError, TypeError, LookupError, SQLAlchemyError) as error:
                     cause = str(error).partition("\n")[0]
@@ -147,10 +147,10 @@ def _revisions(
     start_s, end_s = _time("--start", start) or 0.0, _time("--end", end) or 2.0**40
     with closing(Ledger(location, reader=True)) as ledger:
         for name in _sites(ledger, site):
-            with ledger.pages(name) as pages:
+            with ledger.pages(name, write=False) as pages:
                 periods = pages.settled_periods(start_s, end_s)
             for period_s, _ in periods:
-                with ledger.pages(name) as pages:
+                with ledger.pages(name, write=False) as pages:
                     found = [(revision, pages.entries(revision.id)) for revision in pages.revisions(period_s)]
                 yield from found
 

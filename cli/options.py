@@ -30,7 +30,9 @@ def duration_option(description: str) -> typer.models.OptionInfo:
 SiteFile = Annotated[
     str | None, typer.Argument(metavar="[SITE]", help="A site file, or a built-in site's name. Left out: ieee33.")
 ]
-BrokerUrl = Annotated[str, typer.Option(metavar="URL", help="The broker, as mqtt://HOST:PORT.")]
+BrokerUrl = Annotated[
+    str, typer.Option(metavar="URL", help="The broker, as mqtt://HOST:PORT or mqtts://USER@HOST:PORT.")
+]
 WindFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="An NREL MIDC export or a time,speed CSV. Left out: synthetic wind.")
 ]

@@ -1,6 +1,7 @@
 """`gridtick replay`: the controller and the field, joined without a broker, in virtual time.
 
-Time jumps from one event to the next. A message arrives at the instant it is sent, and so counts from the next cycle.
+Time jumps from one event to the next. Unless the site file delays it, a message arrives at the instant it is sent, and
+so counts from the next cycle.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from ..daemon import Controller
 from ..daemon.books import Books, Posted
 from ..daemon.flows import FlowRequest, FlowSolver
 from ..daemon.ledger import Ledger
-from ..daemon.records import Record
+from ..daemon.records import Record, records_of
 from ..protocols import Packet
 from ..protocols.clock import cycle_at, time_of
 from ..protocols.messages import EventCall, Message
@@ -24,7 +25,7 @@ from .progress import Playing
 from .results import results_in
 from .scenario import Scenario
 
-# No message is lost here, so heartbeats carry no news. This makes them one a minute.
+# Where no message is lost, heartbeats carry no news. This makes them one a minute.
 _TIME_SCALE = 120
 
 
@@ -36,8 +37,9 @@ def replay(
 ) -> dict[str, Any]:
     """Returns the field's summary."""
     site, start_s, end_s = scenario.site, scenario.start_s, scenario.end_s
+    time_scale = 1 if site.simulation.loss or site.simulation.dropout else _TIME_SCALE
     field = Field(site, scenario.trace, start_s, on_minute=on_minute)
-    controller, solver = Controller(site, start_s, _TIME_SCALE, read_contracts(site)), FlowSolver(site.grid)
+    controller, solver = Controller(site, start_s, time_scale, read_contracts(site)), FlowSolver(site.grid)
     books = Books(site, ledger)
     records: list[Record] = []
     books_due_s = books.due_after(start_s)
@@ -45,7 +47,8 @@ def replay(
     def deliver(packets: list[Packet[Message]], now_s: float) -> None:
         nonlocal books_due_s
         for packet in packets:
-            records.extend(controller.receive(packet, now_s))
+            controller.receive(packet, now_s)
+            records.extend(records_of(site, packet, now_s))
             if isinstance(packet.body, EventCall):
                 books_due_s = min(books_due_s, now_s + 1)  # As in the service, which posts once a second.
 
@@ -54,7 +57,7 @@ def replay(
             controller.receive_posted(output, now_s)
             if isinstance(output, Packet):
                 on_posted(output.body)
-                deliver(field.receive(output, now_s), now_s)
+                field.receive(output, now_s)
 
     def post(now_s: float, final: bool) -> None:
         outputs = books.post(records, now_s, final)
@@ -66,7 +69,7 @@ def replay(
         if now_s == time_of(controller.due):
             for output in controller.step(controller.due):
                 if isinstance(output, Packet):
-                    deliver(field.receive(output, now_s), now_s)
+                    field.receive(output, now_s)
                 elif isinstance(output, FlowRequest):
                     controller.receive_flow(solver.solve(output), now_s)
                 else:

@@ -81,5 +81,5 @@ def results_in(out: Path | None, scenario: Scenario) -> Iterator[Results]:
         folder = Path(name)
         with (folder / "minutes.csv").open("w", encoding="utf-8", newline="") as minutes:
             yield Results(scenario, folder, minutes)
-        for file in folder.iterdir() if out else ():
-            file.replace(folder.parent / file.name)
+        for name in ("minutes.csv", "ledger.sqlite", "summary.json") if out else ():
+            (folder / name).replace(folder.parent / name)

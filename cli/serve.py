@@ -1,5 +1,6 @@
 """`gridtick run` and `gridtick broker`."""
 
+import re
 import signal
 import threading
 from collections.abc import Callable
@@ -9,8 +10,9 @@ import structlog
 from ..daemon.service import Service
 from ..daemon.workers import Workers
 from ..protocols import load_site
+from ..protocols.broker import Broker
 from ..protocols.clock import Clock
-from ..protocols.link import Broker, run_loop
+from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
 from .options import MarketMode
 
@@ -31,7 +33,7 @@ def run_daemon(site_file: str | None, market: MarketMode | None, broker_url: str
     with Workers() as workers:
         site = load_site(site_file).with_mode(market)
         ledger = ledger or f"{site.name}.sqlite"
-        log.info("site loaded", site=site.name, market=site.market.mode, ledger=ledger)
+        log.info("site loaded", site=site.name, market=site.market.mode, ledger=re.sub(r"(?<=://).*@|\?.*", "", ledger))
 
         async def serve() -> None:
             service = Service(site, broker, ledger, workers, Clock())

@@ -5,8 +5,9 @@ from dataclasses import asdict
 
 import structlog
 
+from ..protocols.broker import Broker
 from ..protocols.clock import Clock, rfc3339
-from ..protocols.link import Broker, run_loop
+from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
 from ..simulators import Field
 from ..simulators.live import LiveField

@@ -7,6 +7,7 @@ from ..daemon import Controller
 from ..daemon.flows import FlowResult, FlowSolver
 from ..protocols import InputError, Site, load_site
 from ..protocols.errors import suggest
+from ..protocols.mosquitto import mosquitto_files
 from ..protocols.schedules import read_contracts, read_prices
 from ..protocols.sitefile import BUILT_IN
 from .output import print_json
@@ -23,6 +24,21 @@ def write_site(file: Path, example: str) -> None:
     except OSError as error:
         raise InputError(f"{file}: cannot be written: {error.strerror}") from None
     print(f"Wrote {file}. Edit it, then run: gridtick check {shlex.quote(str(file))}")
+
+
+def write_mosquitto(site_file: Path, folder: Path) -> None:
+    """The ACL follows the site, so it is written anew. The configuration and the passwords are the user's once made."""
+    files = mosquitto_files(load_site(site_file), folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, text in files.items():
+            if path.name == "acl" or not path.exists():
+                path.touch(0o600 if path.name == "passwords" else 0o644)
+                path.write_text(text, encoding="utf-8")
+                print(f"Wrote {path}")
+    except OSError as error:
+        raise InputError(f"--mosquitto: {folder} cannot be written: {error.strerror}") from None
+    print("Next, add the certificates and passwords that mosquitto.conf names.")
 
 
 def vet(site: Site) -> FlowResult:

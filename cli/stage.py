@@ -15,8 +15,9 @@ from ..daemon.service import Service
 from ..daemon.workers import Workers, follow_parent
 from ..grid import NotConverged
 from ..protocols import InputError
+from ..protocols.broker import Broker
 from ..protocols.clock import Clock
-from ..protocols.link import Broker, run_loop
+from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
 from .scenario import Scenario
 
@@ -46,7 +47,7 @@ async def daemon_part(
                 tasks.create_task(_follow_cues(pipe, clock, service.stop)),
                 tasks.create_task(_ready(pipe, service)),
             ]
-            await service.run(scenario.end_s)
+            await service.run(scenario.end_s, lasting=False)
             for task in cues:
                 task.cancel()
     return {"speed": clock.speed, "timing": service.timing.summary(), "dropped": service.status.dropped}

@@ -1,13 +1,12 @@
-"""The controller: packets and the time go in; packets, records and power-flow requests come out.
+"""The controller: packets and the time go in; packets, slices and power-flow requests come out.
 
 What always holds:
 - It has no socket, no sleep and no clock. The same calls give the same results.
 - One `step` moves a position by at most the ramp limit, however many cycles were skipped before it.
 - Between `step` and `due` nothing can change, so a driver may skip those cycles. They are paid for all the same.
-- Nothing is traded before the first power flow, or while `halted`.
+- Before the first power flow, and while muted, nothing is dispatched or paid. It then starts from where the pools are.
 """
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -19,101 +18,98 @@ from ..protocols.messages import (
     Bid,
     Contract,
     Dispatch,
-    EventCall,
     Message,
     MeterReading,
     PoolReport,
-    PriceQuote,
     Route,
     TenantReading,
     WindSample,
 )
-from ..protocols.terms import PRICES, Quote, Schedule
+from ..protocols.terms import Quote, Schedule
+from .bidding import Delivery, OrderBook
 from .contracts import Contracts
+from .dispatcher import Dispatcher
 from .flows import FlowRequest, FlowResult, grid_state
 from .levels import Levels
 from .observer import Observer
-from .records import Call, Reading, Record, Slice
+from .records import Slice, contract_quote, time_of_reading
 from .tally import Tally
 
-Output = Packet[Message] | FlowRequest | Record
+Output = Packet[Message] | FlowRequest | Slice
 
-_BID_CYCLES = 60 * CYCLES_PER_S
-_HEARTBEAT_S = 0.5  # Half the promised second, so that a late cycle does not break the promise.
+LONGEST_GAP_S = 7 * 86_400  # A longer absence is not accounted for.
 _FLOW_PHASE = 5 * CYCLES_PER_S  # Into each minute, so that readings taken on the minute have arrived.
 
 
 class Controller:
     """`time_scale` is site seconds per wall second. It stretches the heartbeat and a command's validity, which guard
-    the link and so belong to the wall clock. `contracts` are those of the site's files."""
+    the link and so belong to the wall clock. `contracts` are those of the site's files. `cycle` is the last one run."""
 
     def __init__(self, site: Site, start_s: float, time_scale: float = 1.0, contracts: Iterable[Schedule] = ()) -> None:
         self.site = site
         self.solver_fault: str | None = None
-        self.due = self._flow_due = self._heartbeat_due = cycle_at(start_s)
-        self._cycle = self.due - 1
-        self._halted = False
-        self._heartbeat_cycles = max(1, int(_HEARTBEAT_S * time_scale * CYCLES_PER_S))
-        self._valid_for_s = site.market.valid_for_s * time_scale
+        self.due = self._flow_due = cycle_at(start_s)
+        self.cycle = self.due - 1
+        self._halted = self._muted = self._speaking = False
 
-        traders, buyers = site.traders, len(site.buyers)
+        buyers, traders = len(site.buyers), len(site.traders)
         self._index = {unit.id: index for index, unit in enumerate(site.units)}
-        self._buys = [index < buyers for index in range(len(traders))]
+        self._buys = [index < buyers for index in range(traders)]
         self._sign = np.where(self._buys, 1.0, -1.0)
-        self._own_bid = np.array([trader.bid_per_mwh for trader in traders])
-        self._pools, self._levels = slice(buyers, len(traders)), Levels(site)
-        self._contracts = Contracts(site, contracts)
-        self._metered_buses = {buyer.bus for buyer in site.buyers}
+        self._pools = slice(buyers, traders)
+        self._full_kw = np.array([unit.nominal_kw * (unit.kind == "pool") for unit in site.units])
 
-        self._observer = Observer(site)
+        self._observer, self._book, self._levels = Observer(site), OrderBook(site), Levels(site)
+        self._contracts, self._dispatcher = Contracts(site, contracts), Dispatcher(site, time_scale)
+        self._deliveries = {index: Delivery(time_scale) for index in range(buyers, traders)}
         self._tally = Tally(list(self._index), self.due)
         lots = [0.0] * buyers + [pool.model.kw_per_server for pool in site.pools]
         self._positions = Positions(self._buys, lots, site.market.ramp_kw_per_cycle)
-        self._bids: dict[int, tuple[int, Bid]] = {}
         self._auction: Auction | None = None
         self._clearing: Clearing | None = None
         self._cleared_book: bytes | None = None
         self._unreported_flow: FlowResult | None = None
-        self._sent = np.full((3, len(traders)), np.nan)
 
     @property
     def at_rest(self) -> bool:
         """No position is held."""
         return not self._positions.held_kw.any()
 
-    def receive(self, packet: Packet[Message], now_s: float) -> list[Record]:
-        """Take a packet that `Topics.of_daemon` would accept. It counts from the next cycle."""
+    @property
+    def stale_inputs(self) -> list[str]:
+        return self._observer.stale
+
+    @property
+    def not_following(self) -> list[str]:
+        """The pools that are out of the market for ignoring dispatch."""
+        return [self.site.units[index].id for index, delivery in self._deliveries.items() if not delivery.follows]
+
+    def receive(self, packet: Packet[Message], now_s: float) -> None:
+        """Take a packet that `Topics.of_daemon` would accept, or a dispatch from before a restart.
+
+        It counts from the next cycle.
+        """
         address, body = packet
-        ts = now_s if body.ts is None else min(body.ts, now_s)
+        ts, index = time_of_reading(body, now_s), self._index.get(address)
         self._wake(now_s)
-        match body:
-            case MeterReading():
-                self._observer.meter(int(address), ts, body.p_kw, body.q_kvar)
-                if int(address) in self._metered_buses:
-                    return [Reading(f"meter/{address}", ts, body.p_kw, body.energy_kwh)]
-            case WindSample():
-                member = self._index[address]
-                kw = self.site.buyers[member].wind_kw(body.speed_m_s or 0.0) if body.p_kw is None else body.p_kw
-                self._observer.sample(member, ts, max(0.0, kw))
-            case PoolReport() | TenantReading():
-                if address in self._index:  # A cluster's other sites are not on this feeder.
-                    self._observer.sample(self._index[address], ts, body.p_kw)
-                return [Reading(f"{body.kind}/{address}", ts, body.p_kw, getattr(body, "energy_kwh", None))]
-            case PriceQuote():
-                span = body.span(now_s, self.site.settlement.period_s)
-                return [Quote(name, *span, price) for name in PRICES if (price := getattr(body, name)) is not None]
-            case Contract():
-                quote = Quote(f"contract/{address}", *body.span(now_s, self.site.settlement.period_s), body.contract_kw)
-                self.receive_posted(quote, now_s)
-                return [quote]
-            case EventCall():
-                retail = next(own.retail_price_per_kwh for own in self.site.data_centers.sites if own.name == address)
-                return [
-                    Call(address, *body.span(now_s, self.site.settlement.period_s), now_s, body.instruction(retail))
-                ]
-            case Bid():
-                self._bids[self._index[address]] = cycle_at(ts) + 1 + _BID_CYCLES, body
-        return []
+        if isinstance(body, MeterReading):
+            self._observer.meter(int(address), ts, body.p_kw, body.q_kvar)
+        elif index is None:  # Prices, events and a cluster's other sites are for the books.
+            return
+        elif isinstance(body, WindSample):
+            kw = self.site.buyers[index].wind_kw(body.speed_m_s or 0.0) if body.p_kw is None else body.p_kw
+            self._observer.sample(index, ts, max(0.0, kw))
+        elif isinstance(body, PoolReport | TenantReading):
+            self._observer.sample(index, ts, body.p_kw)
+            if isinstance(body, PoolReport) and ts >= self._dispatcher.reports.get(index, (ts,))[0]:
+                self._dispatcher.reports[index] = ts, body
+                self._deliveries[index].reported(ts, body.busy_servers)
+        elif isinstance(body, Contract):
+            self._contracts.add(contract_quote(self.site, address, body, now_s))
+        elif isinstance(body, Bid):
+            self._book.add(index, ts, body)
+        elif isinstance(body, Dispatch):
+            self._dispatcher.orders[index] = body
 
     def receive_posted(self, posted: Packet[Message] | Quote, now_s: float) -> None:
         """Take the books' output. Contracts, planned bids and routes matter here, and never change the past."""
@@ -129,50 +125,54 @@ class Controller:
         self._cleared_book, self._clearing, self._unreported_flow = None, None, result
         self._wake(now_s)
 
-    def halt(self, halted: bool, now_s: float) -> None:
-        """Wind every position down, or let trading resume."""
-        if halted != self._halted:
-            self._halted = halted
+    def restrain(self, now_s: float, halted: bool = False, muted: bool = False) -> None:
+        """`halted` winds every position down. `muted` stops dispatch and payment, for when the pools cannot hear."""
+        if (halted, muted) != (self._halted, self._muted):
+            self._halted, self._muted = halted, muted
             self._wake(now_s)
 
     def step(self, cycle: int) -> list[Output]:
         """Run one cycle, later than the last."""
-        self._cycle = cycle
+        self.cycle = cycle
         outputs: list[Output] = [*self._tally.advance(cycle)]
-        self._bids = {member: bid for member, bid in self._bids.items() if bid[0] > cycle}
         self._contracts.advance(time_of(cycle))
-        if self._levels.aim(cycle):
+        self._observer.advance(time_of(cycle))
+        if self._levels.aim(cycle, at_once=not self._speaking):
             outputs += self._tally.cut(cycle)  # So that what was sold within an event is known exactly.
-        self._clear()
-        held_before_kw = self._positions.held_kw
-        if self._positions.moving:
-            self._positions.step()
-        self._levels.step(held_before_kw[self._pools], self._positions.held_kw[self._pools])
-        outputs += self._dispatch(cycle)
-        self._tally.hold(
-            self._positions.held_kw * self._sign,
-            self._positions.price_per_mwh,
-            self._contracts.kw + self._shift_kw(),
-            self._observer.draw_kw,
-        )
-        if self._unreported_flow and self._auction and self._clearing:
-            outputs.append(Packet("", grid_state(self.site.grid, self._unreported_flow, self._auction, self._clearing)))
-            self._unreported_flow = None
+        outputs += self._trade(cycle)
+        shift_kw, held_kw = self._shift_kw(), self._positions.held_kw * self._sign
+        contract_kw, baseline_kw = self._contracts.kw + shift_kw, self._full_kw + shift_kw
+        self._tally.hold(held_kw, self._positions.price_per_mwh, contract_kw, self._observer.draw_kw, baseline_kw)
+
         if cycle >= self._flow_due:
             outputs.append(self.flow_request(time_of(cycle)))
-            outputs += [
-                Packet(name, route) for (name, _), route in self._levels.routes.items()
-            ]  # For any that restarted.
+            # Routes are repeated, for any site that has restarted.
+            outputs += [Packet(name, route) for (name, _), route in self._levels.routes.items()]
             self._flow_due = cycle + CYCLES_PER_MINUTE - (cycle - _FLOW_PHASE) % CYCLES_PER_MINUTE
-        timers = [self._flow_due, self._heartbeat_due, self._tally.due, *(expiry for expiry, _ in self._bids.values())]
-        self.due = (
-            cycle + 1 if self._positions.moving or self._levels.moving else min(timers + self._levels.edges(cycle))
-        )
+        timers = [self._flow_due, self._tally.due, *self._levels.edges(cycle)]
+        if self._speaking:
+            timers += [self._dispatcher.due, *self._book.expiries]
+            timers += [cycle + 1] * (self._positions.moving or self._levels.moving)
+        self.due = min(timers)
         return outputs
+
+    def skip_to(self, cycle: int) -> list[Slice]:
+        """Account for an absence since the last cycle: nothing was traded, and contracts went on. Leaves it muted."""
+        self._muted, self.due, slices = True, self.cycle + 1, []
+        if cycle - self.cycle > LONGEST_GAP_S * CYCLES_PER_S:
+            slices, self._tally, self.due = self.close(self.due), Tally(list(self._index), cycle), cycle
+        while self.due < cycle:
+            slices += [output for output in self.step(self.due) if isinstance(output, Slice)]
+        self.due = self._flow_due = max(cycle, self.cycle + 1)
+        return slices
+
+    def checkpoint(self, cycle: int) -> list[Slice]:
+        """The open minute as far as this cycle. Longer slices with the same start will replace these."""
+        return self._tally.peek(min(max(cycle, self.cycle), self._tally.due))
 
     def close(self, cycle: int) -> list[Slice]:
         """Hand over the trades of every cycle before this one."""
-        cycle = max(cycle, self._cycle)
+        cycle = max(cycle, self.cycle)
         return self._tally.advance(cycle) + self._tally.cut(cycle)
 
     def flow_request(self, now_s: float) -> FlowRequest:
@@ -188,52 +188,54 @@ class Controller:
         return shift_kw
 
     def _wake(self, now_s: float) -> None:
-        self.due = min(self.due, max(self._cycle, cycle_at(now_s)) + 1)
+        self.due = min(self.due, max(self.cycle, cycle_at(now_s)) + 1)
 
-    def _book(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each participant's price and quantity: its own bid if it sent one, or else the built-in strategy's."""
-        heard = self._observer.heard[: len(self._buys)]
-        shortage = (self._observer.draw_kw - self._contracts.kw)[: len(heard)].clip(min=0) * heard
-        most_kw = np.append(np.full(self._pools.start, math.inf), self._levels.for_sale_kw)
-        price, quantity = self._own_bid.copy(), np.where(self._buys, shortage, most_kw)
-        for member, (_, bid) in self._bids.items():
-            price[member] = abs(bid.price_per_mwh)
-            quantity[member] = min(bid.quantity_kw, most_kw[member]) if bid.price_per_mwh else 0.0
-        if self.site.market.require_reports:
-            quantity *= np.logical_or(heard, self._buys)
-        return price, quantity * (not self._halted)
+    def _trade(self, cycle: int) -> list[Packet[Message]]:
+        auction, positions, was_speaking = self._auction, self._positions, self._speaking
+        self._speaking = auction is not None and not self._muted
+        if auction is None or self._muted:
+            positions.start_at(np.zeros(len(self._buys)), np.zeros(len(self._buys)))
+            for delivery in self._deliveries.values():
+                delivery.forget()
+            return []
+        if not was_speaking:
+            positions.start_at(*self._dispatcher.pick_up(time_of(cycle), self._levels.busy))
+            self._cleared_book = None
+        self._clear(auction, cycle)
+        held_before_kw = positions.held_kw
+        if positions.moving:
+            positions.step()
+        self._levels.step(held_before_kw[self._pools], positions.held_kw[self._pools])
 
-    def _clear(self) -> None:
-        price, quantity = self._book()
-        book = price.tobytes() + quantity.tobytes()
-        if self._auction is None or book == self._cleared_book:
+        orders = self._dispatcher.dispatch(cycle, positions.held_kw, positions.price_per_mwh, self._levels.busy)
+        for index, (_, order) in orders.items():
+            if (busy := order.busy_servers) is not None:
+                pool = index - self._pools.start
+                self._deliveries[index].ordered(time_of(cycle), busy, int(self._levels.busy[pool]) - busy)
+                if not order.verified:
+                    self._observer.sample(
+                        index, time_of(cycle), self.site.pools[pool].model.power_kw(busy), measured=False
+                    )
+        packets: list[Packet[Message]] = [*orders.values()]
+        if self._unreported_flow and self._clearing:
+            packets.append(Packet("", grid_state(self.site.grid, self._unreported_flow, auction, self._clearing)))
+            self._unreported_flow = None
+        return packets
+
+    def _clear(self, auction: Auction, cycle: int) -> None:
+        view, buyers = self._observer, slice(self._pools.start)
+        shortage_kw = (view.draw_kw - self._contracts.kw)[buyers].clip(min=0) * (view.heard & view.fresh)[buyers]
+        price, quantity = self._book.at(cycle, shortage_kw, self._levels.for_sale_kw)
+        trusted = view.heard[self._pools] | (not self.site.market.require_reports)
+        follows = np.array([delivery.follows for delivery in self._deliveries.values()], dtype=bool)
+        quantity[self._pools] *= trusted & follows & view.fresh[self._pools]
+        quantity *= not self._halted
+        if (book := price.tobytes() + quantity.tobytes()) == self._cleared_book:
             return
         self._cleared_book = book
         try:
-            self._clearing, self.solver_fault = self._auction.clear(price, quantity), None
+            self._clearing, self.solver_fault = auction.clear(price, quantity), None
         except SolverFailure as failure:
             self._clearing, self.solver_fault = None, str(failure)
         nothing = np.zeros(len(price))
         self._positions.aim(self._clearing or Clearing(nothing, nothing, 0.0, nothing), price)
-
-    def _dispatch(self, cycle: int) -> list[Packet[Message]]:
-        orders = np.round([self._positions.held_kw, self._positions.price_per_mwh], 6) + 0.0
-        state = np.vstack([orders, self._shift_kw()[: len(self._buys)]])
-        changed, self._sent = (state != self._sent).any(axis=0), state
-        if cycle >= self._heartbeat_due:
-            self._heartbeat_due = cycle + self._heartbeat_cycles
-            changed[:] = True
-        packets = []
-        for index in np.flatnonzero(changed).tolist():
-            kw, price = orders[:, index].tolist()
-            order = {"covered_kw": kw} if self._buys[index] else self._pool_order(index, kw, cycle)
-            body = Dispatch(ts=time_of(cycle), cycle=cycle, valid_for_s=self._valid_for_s, price_per_mwh=price, **order)
-            packets.append(Packet(self.site.traders[index].id, body))
-        return packets
-
-    def _pool_order(self, index: int, kw: float, cycle: int) -> dict:
-        pool, verified = self.site.pools[index - self._pools.start], bool(self._observer.heard[index])
-        busy = int(self._levels.busy[index - self._pools.start]) - round(kw / pool.model.kw_per_server)
-        if not verified:
-            self._observer.sample(index, time_of(cycle), pool.model.power_kw(busy), measured=False)
-        return {"reduction_kw": kw, "busy_servers": busy, "verified": verified}

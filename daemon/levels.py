@@ -17,7 +17,7 @@ class Levels:
         self._usual = np.array([pool.full_service for pool in site.pools], dtype=float)
         self.busy = self._target = self._usual
         self.routes: dict[tuple[str, float], Route] = {}
-        self.moving = self._started = False
+        self.moving = False
 
     @property
     def for_sale_kw(self) -> np.ndarray:
@@ -33,8 +33,8 @@ class Levels:
         cycles = (cycle_at(time_s) for route in self.routes.values() for time_s in (route.start, route.end))
         return [cycle for cycle in cycles if cycle > after]
 
-    def aim(self, cycle: int) -> bool:
-        """Whether the target has changed."""
+    def aim(self, cycle: int, at_once: bool) -> bool:
+        """Whether the target has changed. It is taken `at_once` while the pools follow their routes by themselves."""
         before, self._target = self._target, self._usual
         if self.routes:
             self.routes = {key: route for key, route in self.routes.items() if cycle_at(route.end) > cycle}
@@ -42,8 +42,8 @@ class Levels:
             for (name, start_s), route in self.routes.items():
                 if (pool := self._site.pool_of.get(name)) and cycle_at(start_s) <= cycle:
                     self._target[self._site.pools.index(pool)] = pool.busy_with(sum(route.requests_per_s))
-        if not self._started:  # After a restart, the pools are already where the event put them.
-            self.busy, self._started = self._target, True
+        if at_once:
+            self.busy, self.moving = self._target, False
         return before is not self._target and bool((before != self._target).any())
 
     def step(self, held_before_kw: np.ndarray, held_kw: np.ndarray) -> None:

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..protocols import Site
 from ..protocols.clock import time_of
 from ..protocols.participants import Unit
 from ..protocols.terms import fill
 from ..settlement import Member, Tenant
 from .records import Reading, Slice
+
+_DELIVERY_TOLERANCE = 0.05  # A pool that is short by less than this share of its sales is paid in full.
 
 
 @dataclass(frozen=True)
@@ -19,9 +22,20 @@ class Layout:
     units: tuple[Unit, ...]
     background_kw: tuple[float, ...]
     max_gap_s: float
+    sources: dict[str, float]  # The topics that are read, and the most kW that each register can count.
+
+    @classmethod
+    def of(cls, site: Site) -> "Layout":
+        topics = [
+            f"meter/{u.bus}" if u.kind == "buyer" else f"{u.kind}/{u.id}" for u in site.units if u.kind != "colocation"
+        ]
+        sources = {topic: site.most_kw[topic] for topic in topics}
+        return cls(site.units, site.background_kw, site.settlement.max_reading_gap_s, sources)
 
 
-def metered_kwh(readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndarray, max_gap_s: float) -> np.ndarray:
+def metered_kwh(
+    readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndarray, max_gap_s: float, most_kw: float = np.inf
+) -> np.ndarray:
     """One source's energy in each interval, or NaN where its readings do not cover the interval.
 
     Between two readings the register counts if both have one, or else the first one's power holds for `max_gap_s`.
@@ -33,8 +47,9 @@ def metered_kwh(readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndar
     ts, kw, register = np.array([(time, r.p_kw, r.energy_kwh) for time, r in by_time], dtype=float).T
     step = np.diff(ts, append=np.inf)
     counted = np.diff(register, append=np.nan)
-    # A register that runs backwards under a load that does not export has been reset.
+    # A register that runs backwards under a load that does not export has been reset, or has rolled over.
     trusted = (counted >= 0) | (~np.isnan(counted) & (np.minimum(kw, np.roll(kw, -1)) < 0))
+    trusted &= abs(counted) * 3600 <= most_kw * np.minimum(step, 1e12)
     known_s = np.where(trusted, step, np.minimum(step, max_gap_s))
     kwh = np.where(trusted, counted, kw * known_s / 3600)
 
@@ -57,13 +72,14 @@ def meter_members(
     intervals = sorted({(part.start_cycle, part.end_cycle) for part in slices})
     column = {start: index for index, (start, _) in enumerate(intervals)}
     start_s, end_s = np.array([[time_of(cycle) for cycle in interval] for interval in intervals]).T
-    sums = {name: np.zeros((4, len(intervals))) for name in sorted({part.member for part in slices})}
+    sums = {name: np.zeros((5, len(intervals))) for name in sorted({part.member for part in slices})}
     for part in slices:
         sums[part.member][:, column[part.start_cycle]] = (
             part.estimated_kwh,
             part.contract_kwh,
             part.traded_kwh,
             part.trade_cost,
+            part.baseline_kwh,
         )
     units = [unit for unit in layout.units if unit.id in sums]
     kwh = {name: rows[0] for name, rows in sums.items()}
@@ -71,7 +87,11 @@ def meter_members(
 
     def measure(source: str) -> np.ndarray:
         return metered_kwh(
-            [reading for reading in readings if reading.source == source], start_s, end_s, layout.max_gap_s
+            [reading for reading in readings if reading.source == source],
+            start_s,
+            end_s,
+            layout.max_gap_s,
+            layout.sources[source],
         )
 
     def use(name: str, measured: np.ndarray) -> None:
@@ -95,9 +115,13 @@ def meter_members(
     def member(name: str) -> Member:
         parts = [unit.id for unit in units if unit.host == name]
         tenants = tuple(Tenant(part, total(kwh[part]), expected_cost.get(part), estimated[part]) for part in parts)
-        contract, traded, cost = map(total, sums[name][1:])
+        contract, traded, cost, baseline = map(total, sums[name][1:])
         drawn = total(*(kwh[part] for part in parts or [name]))
-        return Member(name, contract, drawn, traded, cost, any(estimated[part] for part in parts or [name]), tenants)
+        # Over the whole period, so that a report that lags its dispatch costs nothing.
+        short = min(drawn - (baseline + traded), -traded) if baseline else 0.0
+        undelivered = round(short, 9) if short > _DELIVERY_TOLERANCE * -traded + 1e-6 else 0.0
+        marked = any(estimated[part] for part in parts or [name])
+        return Member(name, contract, drawn, traded, cost, marked, tenants, undelivered)
 
     # One that has left the site file since it traded is settled too, on estimates.
     gone = sorted(sums.keys() - {unit.id for unit in units})

@@ -60,11 +60,33 @@ class Observer:
             (self._buses[at].buyers if index < buyers else self._buses[at].submetered).append(index)
         self.draw_kw = self._nominal_kw.copy()
         self.heard = np.zeros(len(self._at), dtype=bool)
+        self.fresh = ~self.heard
+        self.stale: list[str] = []
+        kinds = {"buyer": "wind", "colocation": "pool"}  # A colocation never reports, so its limit is never used.
+        self._topics = [f"{kinds.get(unit.kind, unit.kind)}/{unit.id}" for unit in site.units]
+        self._topics += [f"meter/{bus}" for bus in site.grid.buses]
+        self._limit_s = np.array([site.staleness.of(topic) for topic in self._topics])
+        self._heard_s = np.full(len(self._topics), np.nan)
+
+    def advance(self, now_s: float) -> None:
+        """A stale meter's bus goes back to its nominal load. A buyer is fresh while its wind is, or its meter if it has
+        never reported wind."""
+        stale, units = self._heard_s + self._limit_s < now_s, len(self._at)
+        if not (self.stale or stale.any()):
+            return
+        self.stale = [self._topics[index] for index in np.flatnonzero(stale)]
+        by_meter = (self._kind == "buyer") & np.isnan(self._heard_s[:units])
+        self.fresh = ~np.where(by_meter, stale[units + self._at], stale[:units])
+        for index in np.flatnonzero(stale[units:]).tolist():
+            if (bus := self._buses[index]).reading:
+                self._buses[index] = _Bus(bus.buyers, bus.submetered, bus.nominal_kw, bus.nominal_kw, bus.kvar)
+                self._update(self._buses[index], now_s)
 
     def meter(self, bus_number: int, ts: float, p_kw: float, q_kvar: float | None) -> None:
         bus = self._buses[bus_number - 1]
-        if bus.reading and ts < bus.reading[0]:
+        if ts < self._heard_s[len(self._at) + bus_number - 1]:
             return
+        self._heard_s[len(self._at) + bus_number - 1] = ts
         if not bus.reading or ts > bus.reading[0]:
             bus.scale_before = bus.scale
         bus.reading = ts, p_kw
@@ -75,7 +97,8 @@ class Observer:
     def sample(self, member: int, ts: float, kw: float, measured: bool = True) -> None:
         """A buyer's wind power, or anyone else's draw. A set point taken on trust is not `measured`."""
         self._histories[member].add(ts, kw)
-        self.heard[member] |= measured
+        if measured:
+            self.heard[member], self._heard_s[member] = True, np.fmax(self._heard_s[member], ts)
         self._update(self._buses[self._at[member]], ts)
 
     def bus_kw(self, draw_kw: np.ndarray) -> np.ndarray:

@@ -1,9 +1,11 @@
-"""What the controller hands to the books."""
+"""What goes into the ledger."""
 
 from dataclasses import dataclass
 
 from ..market import Instruction
-from ..protocols.terms import Quote
+from ..protocols import Packet, Site
+from ..protocols.messages import Contract, EventCall, Message, MeterReading, PoolReport, PriceQuote, TenantReading
+from ..protocols.terms import PRICES, Quote
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Slice:
     """A member's or tenant's part of one minute, or less. Consumption, purchases and costs are positive.
 
     `estimated_kwh` is the controller's own view of the member's draw, for when readings are missing.
+    `baseline_kwh` is what a pool would have drawn had it sold nothing.
     """
 
     member: str
@@ -30,6 +33,7 @@ class Slice:
     trade_cost: float
     contract_kwh: float
     estimated_kwh: float
+    baseline_kwh: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -44,3 +48,31 @@ class Call:
 
 
 Record = Reading | Slice | Quote | Call
+
+
+def time_of_reading(body: Message, now_s: float) -> float:
+    return now_s if body.ts is None else min(body.ts, now_s)
+
+
+def contract_quote(site: Site, member: str, body: Contract, now_s: float) -> Quote:
+    return Quote(f"contract/{member}", *body.span(now_s, site.settlement.period_s), body.contract_kw)
+
+
+def records_of(site: Site, packet: Packet[Message], now_s: float) -> list[Record]:
+    """The part of an input that becomes money."""
+    address, body = packet
+    match body:
+        case MeterReading() if all(buyer.bus != int(address) for buyer in site.buyers):
+            return []
+        case MeterReading() | PoolReport() | TenantReading():
+            register = getattr(body, "energy_kwh", None)
+            return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, register)]
+        case PriceQuote():
+            span = body.span(now_s, site.settlement.period_s)
+            return [Quote(name, *span, price) for name in PRICES if (price := getattr(body, name)) is not None]
+        case Contract():
+            return [contract_quote(site, address, body, now_s)]
+        case EventCall():
+            retail = next(own.retail_price_per_kwh for own in site.data_centers.sites if own.name == address)
+            return [Call(address, *body.span(now_s, site.settlement.period_s), now_s, body.instruction(retail))]
+    return []

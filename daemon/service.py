@@ -10,22 +10,26 @@ from collections.abc import Callable
 import structlog
 
 from ..protocols import Packet, Site
+from ..protocols.broker import Broker
 from ..protocols.clock import Clock, cycle_at, rfc3339, time_of
-from ..protocols.link import Broker, Link
-from ..protocols.messages import Decision, Message, Plan, Statement, Status
+from ..protocols.link import Link, Session
+from ..protocols.messages import Decision, Dispatch, Message, Plan, Quotation, Statement, Status
 from ..protocols.schedules import read_contracts
 from ..protocols.terms import Quote
-from ..protocols.topics import Topics
+from ..protocols.topics import Rejected, Topics
 from ..settlement import OPERATOR
-from .controller import Controller
+from .controller import LONGEST_GAP_S, Controller
 from .flows import FlowRequest, FlowSolver
-from .records import Record
+from .health import ClockWatch, Herald, refuse_a_second_daemon
+from .recorder import Recorder
 from .timing import TICK_S, Timing
-from .workers import Workers, open_books
+from .workers import Workers, open_books, open_store
 
 log = structlog.get_logger()
 
-_LAST_READINGS_S = 0.5  # At the end of a finite run, for the field's closing readings to arrive.
+_LISTEN_S = 0.3  # After connecting, for what the broker kept to arrive before anything is dispatched.
+_BACKLOG_S = 2.0  # The same, before anything is settled.
+_LAST_READINGS_S = 0.5  # At the end of a finite run, for the field's closing readings.
 _WIND_DOWN_S = 5.0
 
 
@@ -41,49 +45,95 @@ class Service:
         clock: Clock,
         on_posted: Callable[[Message], None] = lambda _: None,
     ) -> None:
-        self.status = Status(state="offline")
         self.timing = Timing()
-        self._workers, self._clock, self._on_posted = workers, clock, on_posted
+        self._site, self._broker, self._workers, self._clock, self._on_posted = site, broker, workers, clock, on_posted
         workers.flows.hold(FlowSolver, site.grid)
+        workers.store.hold(open_store, site, ledger)
         workers.books.hold(open_books, site, ledger)
-        self._link = Link(
-            broker, Topics.of_daemon(site), clock, self._receive, Status(state="offline", reasons=["lost"])
-        )
-        self._controller = Controller(site, clock.now(), clock.speed, read_contracts(site))
-        self._records: list[Record] = []
-        self._request: FlowRequest | None = None
+        session = Session(qos=0, will=Status(state="offline", reasons=["lost"]))
+        self._link = Link(broker, Topics.of_daemon(site), clock, self._receive, session)
+        self._herald = Herald(clock)
         self._has_request = asyncio.Event()
         self._faults: dict[str, str] = {}
         self._widened: tuple[str, ...] | None = None
-        self._stop_at = math.inf
+        self._connected_at = self._stop_at = math.inf
         self._stopped = asyncio.Event()
+        self._unconfirmed = False
+
+    @property
+    def status(self) -> Status:
+        return self._herald.status
 
     def stop(self) -> None:
         """Wind the positions down, store the trades, and let `run` return. The next start resumes the period."""
         self._stop_at = min(self._stop_at, time.monotonic() + _WIND_DOWN_S)
 
-    async def run(self, until_s: float = math.inf) -> None:
-        """Run until stopped. A run that reaches `until_s` also settles its last period, complete or not."""
-        # A ledger that cannot be opened is the user's to mend, before anything is traded.
-        self._pass_on(await self._workers.books.call("standing", self._clock.now()))
-        gc.freeze()  # The imports' objects would make each full collection last several cycles.
+    async def run(self, until_s: float = math.inf, lasting: bool = True) -> None:
+        """Run until stopped. A run that reaches `until_s` also settles its last period, complete or not.
+
+        Unless `lasting`, the broker keeps nothing for a next run. Raises InputError, and only before any trade.
+        """
+        if not await self._start(lasting):
+            return
+        recorder = self._recorder
         async with asyncio.TaskGroup() as tasks:
-            endless = [tasks.create_task(job()) for job in (self._link.run, self._solve_flows, self._report_status)]
+            recording = tasks.create_task(recorder.run(lambda: self._controller.checkpoint(self._ticked)))
+            endless = [
+                tasks.create_task(job()) for job in (self._link.run, recorder.link.run, self._solve_flows, self._report)
+            ]
             books = tasks.create_task(self._keep_books())
             end_cycle = await self._cycle(until_s)
-            self._records += self._controller.close(end_cycle)
+            recorder.add(self._controller.close(end_cycle))
             final = self._stop_at == math.inf
             await asyncio.sleep(_LAST_READINGS_S * final)
             self._stopped.set()
+            recording.cancel()
             await books
-            await self._post(final)
-            self._set_status(Status(state="offline", reasons=["stopped"], dropped=dict(self._link.dropped)))
+            reasons = ["stopped"]
+            try:
+                await recorder.flush([])
+                await self._post(final)
+                await asyncio.gather(self._workers.store.call("close"), self._workers.books.call("close"))
+            except Exception as error:
+                reasons.append(f"ledger: {str(error).partition(chr(10))[0]}")
+            self._herald.announce(Status(state="offline", reasons=reasons, dropped=self._dropped()), self._link)
             await self._link.flush()
             for task in endless:
                 task.cancel()
 
+    async def _start(self, lasting: bool) -> bool:
+        """Take over from the last run. False if stopped while waiting for the broker."""
+        site, clock, contracts = self._site, self._clock, read_contracts(self._site)
+        recorded, payloads = await self._workers.store.call("resume")
+        from_s = time_of(recorded) if recorded and clock.now() - time_of(recorded) < LONGEST_GAP_S else clock.now()
+        standing = await self._workers.books.call("standing", from_s)
+        probe = asyncio.create_task(refuse_a_second_daemon(site, self._broker, self._herald))
+        while not (await asyncio.wait([probe], timeout=0.05))[0]:
+            if self._stop_at < math.inf:
+                probe.cancel()
+                return False
+        probe.result()
+
+        self._controller = Controller(site, from_s, clock.speed, contracts)
+        self._recorder = Recorder(site, self._broker, self._workers.store, clock, self._take, lasting)
+        topics = Topics.of_restart(site)
+        for topic, payload in payloads.items():
+            with contextlib.suppress(Rejected):  # The site may have changed.
+                self._take(topics.decode(topic, payload.encode(), clock.now()))
+        self._pass_on(standing)
+        gc.freeze()  # The imports' objects would make each full collection last several cycles.
+        self._recorder.add(self._controller.skip_to(cycle_at(clock.now())))
+        self._ticked = self._controller.cycle
+        self._watch = ClockWatch(clock, site.market.valid_for_s + 1)
+        return True
+
+    def _take(self, packet: Packet[Message]) -> None:
+        self._controller.receive(packet, self._clock.now())
+
     def _receive(self, packet: Packet[Message]) -> None:
-        self._records += self._controller.receive(packet, self._clock.now())
+        if not isinstance(packet.body, Quotation):  # Those wait for the ledger's connection.
+            self._recorder.remember(packet)
+            self._take(packet)
 
     async def _cycle(self, until_s: float) -> int:
         """Tick every 10 ms of wall time, and return the first cycle that was not run."""
@@ -93,13 +143,18 @@ class Service:
         while True:
             now_s, stopping = clock.now(), self._stop_at < math.inf
             cycle = cycle_at(now_s)
+            if self._watch.jolted(now_s, time_of(max(controller.cycle, self._ticked))):
+                self._recorder.add(controller.skip_to(int(min(cycle, end))))
             if cycle >= end or (stopping and (controller.at_rest or time.monotonic() > self._stop_at)):
-                return int(min(cycle + 1, end))
-            # Trade only while dispatch can reach the pools and the trades can be stored.
-            controller.halt(stopping or self._link.fault is not None or "ledger" in self._faults, now_s)
-            # Cycles missed in a pause are not made up for: a burst of them would be a jump.
+                return int(min(max(cycle + 1, self._ticked), end))
+            connected = self._link.fault is None and self._recorder.link.fault is None
+            self._connected_at = min(self._connected_at, time.monotonic()) if connected else math.inf
+            deaf = time.monotonic() < self._connected_at + _LISTEN_S or self._watch.fault is not None
+            controller.restrain(now_s, halted=stopping or self._recorder.fault is not None, muted=deaf)
+            # Cycles missed in a short delay are not made up for: a burst of them would be a jump.
             while (due := max(controller.due, cycle - cycles_per_tick + 1)) <= cycle:
                 self._step(due)
+            self._ticked = max(self._ticked, cycle)
             await self._wait_for(time_of((cycle // cycles_per_tick + 1) * cycles_per_tick))
 
     async def _wait_for(self, tick_s: float) -> None:
@@ -118,11 +173,13 @@ class Service:
         for output in self._controller.step(cycle):
             if isinstance(output, Packet):
                 self._link.send(output)
+                if isinstance(output.body, Dispatch):
+                    self._recorder.remember(output)
             elif isinstance(output, FlowRequest):
                 self._request = output
                 self._has_request.set()
             else:
-                self._records.append(output)
+                self._recorder.add([output])
         self.timing.work_s.append(time.perf_counter() - began)
 
     async def _solve_flows(self) -> None:
@@ -132,6 +189,9 @@ class Service:
                 result = await self._workers.flows.call("solve", self._request)
             except Exception as error:  # The market goes on with the last sensitivities.
                 self._faults["power flow"] = str(error)
+                await asyncio.sleep(1)
+                self._request = self._controller.flow_request(self._clock.now())
+                self._has_request.set()
                 continue
             self._faults.pop("power flow", None)
             self._controller.receive_flow(result, self._clock.now())
@@ -140,21 +200,25 @@ class Service:
             self._widened = widened
 
     async def _keep_books(self) -> None:
-        await self._link.tried.wait()
+        connected_once = False
         while not self._stopped.is_set():
+            connected_once |= time.monotonic() > self._connected_at + _BACKLOG_S
             try:
-                await self._post()
-                self._faults.pop("ledger", None)
-            except Exception as error:  # The records are kept for the next try.
-                self._faults["ledger"] = str(error).partition("\n")[0]
+                # Time that is not stored yet would be settled short, and a clock that has jumped cannot be trusted.
+                if connected_once and not (self._recorder.fault or self._watch.fault):
+                    await self._post()
+                    self._faults.pop("settlement", None)
+            except Exception as error:
+                self._faults["settlement"] = str(error).partition("\n")[0]
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._stopped.wait(), 1.0)
+                await asyncio.wait_for(self._stopped.wait(), 0.5)
 
     async def _post(self, final: bool = False) -> None:
-        records = self._records.copy()
-        outputs = await self._workers.books.call("post", records, self._clock.now(), final)
-        del self._records[: len(records)]
-        self._pass_on(outputs)
+        self._pass_on(outputs := await self._workers.books.call("post", [], self._clock.now(), final))
+        self._unconfirmed = bool(outputs) or self._unconfirmed
+        if self._unconfirmed and await self._link.flush():
+            await self._workers.books.call("mark_published")
+            self._unconfirmed = False
 
     def _pass_on(self, outputs: list[Packet[Message] | Quote]) -> None:
         for output in outputs:
@@ -170,23 +234,23 @@ class Service:
             elif isinstance(body, Statement) and body.account == OPERATOR:
                 log.info("period settled", start=body.period_start, revision=body.revision, notes=body.notes)
 
-    async def _report_status(self) -> None:
-        sent_at = -math.inf
-        await self._link.tried.wait()
-        while not self._stopped.is_set():
-            faults = {**self._faults, "broker": self._link.fault, "solver": self._controller.solver_fault}
-            reasons = [f"{part}: {fault}" for part, fault in faults.items() if fault]
-            state = "degraded" if reasons else "starting" if self._widened is None else "online"
-            status = Status(state=state, reasons=reasons, dropped=dict(self._link.dropped))
-            news = (state, reasons) != (self.status.state, self.status.reasons)
-            if news or (status.dropped != self.status.dropped and time.monotonic() > sent_at + 1):
-                self._set_status(status)
-                sent_at = time.monotonic()
-            await asyncio.sleep(0.05)
+    def _dropped(self) -> dict[str, int]:
+        return dict(self._link.dropped + self._recorder.dropped)
 
-    def _set_status(self, status: Status) -> None:
-        if (status.state, status.reasons) != (self.status.state, self.status.reasons):
-            (log.warning if status.state == "degraded" else log.info)(status.state, reasons=status.reasons)
-        self.status = status
-        if self._link.fault is None:
-            self._link.send(Packet("", status.model_copy(update={"ts": round(self._clock.now(), 3)})))
+    async def _report(self) -> None:
+        controller, ready = self._controller, False
+        await asyncio.gather(self._link.tried.wait(), self._recorder.link.tried.wait())
+        while not self._stopped.is_set():
+            ready |= self._widened is not None and time.monotonic() > self._connected_at + _LISTEN_S
+            faults = self._faults | {
+                "broker": self._link.fault or self._recorder.link.fault,
+                "ledger": self._recorder.fault if ready else None,
+                "clock": self._watch.fault,
+                "solver": controller.solver_fault,
+            }
+            reasons = [f"{part}: {fault}" for part, fault in faults.items() if fault]
+            state = "degraded" if reasons else "online" if ready else "starting"
+            stale, out = controller.stale_inputs, controller.not_following
+            status = Status(state=state, reasons=reasons, dropped=self._dropped(), stale=stale, not_following=out)
+            self._herald.announce(status, self._link)
+            await asyncio.sleep(0.05)

@@ -7,6 +7,7 @@ from ..protocols.clock import rfc3339
 from ..protocols.messages import Statement
 from ..settlement import Period, Settlement
 from ..settlement.money import to_cents
+from ..settlement.period import delivered
 from .metering import Layout
 
 PriceSource = Literal["market", "site file", "market and site file"]
@@ -76,10 +77,11 @@ def _details(period: Period, settlement: Settlement) -> dict[str, dict[str, Any]
         return {name: round(value, 6) + 0.0 for name, value in figures.items() if value is not None}
 
     details = {}
-    for member in period.members:
+    for member in delivered(period.members):
         details[member.id] = {"estimated": member.estimated} | rounded(
             contract_kwh=member.contract_kwh,
             traded_kwh=member.traded_kwh,
+            undelivered_kwh=member.undelivered_kwh,
             moved_kwh=settlement.moved_kwh[member.id],
             metered_kwh=member.metered_kwh,
             deviation_kwh=settlement.deviation_kwh[member.id],

@@ -10,7 +10,7 @@ class Tally:
     def __init__(self, members: list[str], start_cycle: int) -> None:
         self._members = members
         self._start = self._counted = start_cycle
-        self._per_hour = np.zeros((4, len(members)))
+        self._per_hour = np.zeros((5, len(members)))
         self._sums = np.zeros_like(self._per_hour)
 
     @property
@@ -18,28 +18,33 @@ class Tally:
         """The end of the open slice's minute."""
         return (self._start // CYCLES_PER_MINUTE + 1) * CYCLES_PER_MINUTE
 
-    def hold(
-        self, traded_kw: np.ndarray, price_per_mwh: np.ndarray, contract_kw: np.ndarray, draw_kw: np.ndarray
-    ) -> None:
-        """These hold from the cycle last advanced to. The first two are for the traders, who come first."""
+    def hold(self, traded_kw: np.ndarray, price_per_mwh: np.ndarray, *others_kw: np.ndarray) -> None:
+        """These hold from the cycle last advanced to. The first two are for the traders, who come first.
+
+        The others are the contract, the estimated draw, and a pool's draw before it sells.
+        """
         self._per_hour[:2, : len(traded_kw)] = traded_kw, traded_kw * price_per_mwh / 1000
-        self._per_hour[2:] = contract_kw, draw_kw
+        self._per_hour[2:] = others_kw
 
     def advance(self, cycle: int) -> list[Slice]:
         """Count every cycle before this one, and return the minutes that have ended."""
         slices = []
         while self.due <= cycle:
             slices += self.cut(self.due)
-        self._count(cycle)
+        self._sums, self._counted = self._at(cycle), cycle
         return slices
 
     def cut(self, cycle: int) -> list[Slice]:
         """End the open slice here."""
-        self._count(cycle)
-        start, sums = self._start, self._sums.T.tolist()
-        self._start, self._sums = cycle, np.zeros_like(self._sums)
-        return [Slice(name, start, cycle, *row) for name, row in zip(self._members, sums, strict=True) if cycle > start]
+        slices = self.peek(cycle)
+        self._start = self._counted = cycle
+        self._sums = np.zeros_like(self._sums)
+        return slices
 
-    def _count(self, cycle: int) -> None:
-        self._sums += self._per_hour * ((cycle - self._counted) / (3600 * CYCLES_PER_S))
-        self._counted = cycle
+    def peek(self, cycle: int) -> list[Slice]:
+        """The open slice, if it ended here."""
+        rows = zip(self._members, self._at(cycle).T.tolist(), strict=True)
+        return [Slice(name, self._start, cycle, *row) for name, row in rows] if cycle > self._start else []
+
+    def _at(self, cycle: int) -> np.ndarray:
+        return self._sums + self._per_hour * ((cycle - self._counted) / (3600 * CYCLES_PER_S))

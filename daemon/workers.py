@@ -1,4 +1,4 @@
-"""The two processes that keep slow work off the cycle's path: one for pandapower, one for the books."""
+"""The processes that keep slow work off the cycle's path: pandapower, storing, and settling."""
 
 import asyncio
 import importlib
@@ -22,8 +22,8 @@ class Worker:
     If the process dies, that call fails, and the next one has a new process and a new object.
     """
 
-    def __init__(self, module: str) -> None:
-        self._module = module
+    def __init__(self, module: str, niceness: int = 5) -> None:
+        self._setup = module, niceness, log_level()
         self._recipe: tuple = ()
         self._start()
 
@@ -38,30 +38,29 @@ class Worker:
             return await asyncio.wrap_future(self._executor.submit(_call, method, *arguments))
         except BrokenExecutor:
             self._start()
-            raise
+            raise RuntimeError("its worker process died, and is being replaced") from None
 
     def close(self) -> None:
         self._executor.shutdown(cancel_futures=True)
 
     def _start(self) -> None:
         self._made = False
-        self._executor = ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), _prepare, (self._module, log_level())
-        )
+        self._executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, self._setup)
         self._executor.submit(os.getpid)
 
 
 class Workers:
     def __init__(self) -> None:
         self.flows = Worker("pandapower")
+        self.store = Worker(f"{__package__}.store", niceness=0)  # Trading stops if this one falls behind.
         self.books = Worker(f"{__package__}.books")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.flows.close()
-        self.books.close()
+        for worker in (self.flows, self.store, self.books):
+            worker.close()
 
 
 def open_books(site: Site, ledger: str) -> object:
@@ -69,7 +68,14 @@ def open_books(site: Site, ledger: str) -> object:
     from .books import Books
     from .ledger import Ledger
 
-    return Books(site, Ledger(ledger))
+    return Books(site, Ledger(ledger), republish=True)
+
+
+def open_store(site: Site, ledger: str) -> object:
+    from .ledger import Ledger
+    from .store import Store
+
+    return Store(site, Ledger(ledger))
 
 
 def follow_parent() -> None:
@@ -80,11 +86,11 @@ def follow_parent() -> None:
         threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
 
 
-def _prepare(module: str, level: int) -> None:
+def _prepare(module: str, niceness: int, level: int) -> None:
     follow_parent()
     configure_logs(level)
     if hasattr(os, "nice"):
-        os.nice(5)
+        os.nice(niceness)
     importlib.import_module(module)
 
 
@@ -93,4 +99,10 @@ def _make(make: Callable[..., object], *arguments: Any) -> None:
 
 
 def _call(method: str, *arguments: Any) -> Any:
-    return getattr(_held[0], method)(*arguments)
+    try:
+        return getattr(_held[0], method)(*arguments)
+    except Exception as error:
+        # SQLAlchemy's errors carry the statement and its values, and not all of them survive the way back.
+        if cause := getattr(error, "orig", None):
+            raise RuntimeError(str(cause)) from None
+        raise

@@ -26,6 +26,11 @@ class Positions:
         self.held_kw = self.price_per_mwh = self._exact
         self.moving = False
 
+    def start_at(self, held_kw: np.ndarray, price_per_mwh: np.ndarray) -> None:
+        self._exact = self._target = self.held_kw = held_kw
+        self._target_price = self.price_per_mwh = price_per_mwh
+        self.moving = False
+
     def aim(self, clearing: Clearing, bid_per_mwh: np.ndarray) -> None:
         within_bid = np.where(
             self._buys, np.minimum(clearing.price_per_mwh, bid_per_mwh), np.maximum(clearing.price_per_mwh, bid_per_mwh)

@@ -1,18 +1,19 @@
 """The MQTT connection. Sending never waits, only the newest command is kept, and bad messages stop here."""
 
 import asyncio
-import contextlib
 import socket
 import sys
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
 import aiomqtt
 import structlog
+from aiomqtt.exceptions import MqttConnectError
 
+from .broker import Broker
 from .clock import Clock
 from .errors import InputError
 from .logs import Throttle
@@ -22,25 +23,21 @@ from .topics import Rejected, Topics
 log = structlog.get_logger()
 Result = TypeVar("Result")
 
+MAX_RATE_PER_S, MAX_BURST = 200, 2000  # For each topic. The burst takes what a broker queues for an absent client.
 _BACKLOG = 10_000  # Readings and statements kept while the broker is away.
 _IN_FLIGHT = 20
+_TIMEOUT_S = 2.0  # With a status every second, a frozen broker is noticed well before a command runs out.
 
 
 @dataclass(frozen=True)
-class Broker:
-    host: str
-    port: int
+class Session:
+    """`holds_acks` leaves acknowledging to the owner. With a `name`, the broker keeps messages while it is away."""
 
-    @classmethod
-    def parse(cls, url: str) -> "Broker":
-        with contextlib.suppress(ValueError):
-            parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-            if parts.scheme == "mqtt" and parts.hostname and "@" not in parts.netloc and parts.path in ("", "/"):
-                return cls(parts.hostname, parts.port or 1883)
-        raise InputError("--broker: write it as mqtt://HOST:PORT, such as mqtt://127.0.0.1:1883")
-
-    def __str__(self) -> str:
-        return f"mqtt://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+    qos: int = 1
+    name: str | None = None
+    holds_acks: bool = False
+    will: Status | None = None
+    logs: bool = True
 
 
 def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
@@ -50,7 +47,13 @@ def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
     else:
         from uvloop import new_event_loop as factory
     with asyncio.Runner(loop_factory=factory) as runner:
-        return runner.run(main)
+        try:
+            return runner.run(main)
+        except ExceptionGroup as group:
+            cause = group.subgroup(InputError)
+            while isinstance(cause, ExceptionGroup):
+                cause = cause.exceptions[0]
+            raise cause or group from None
 
 
 class Link:
@@ -62,17 +65,24 @@ class Link:
         topics: Topics,
         clock: Clock,
         on_packet: Callable[[Packet[Message]], None],
-        will: Status | None = None,
+        session: Session = Session(),
     ) -> None:
         self.fault: str | None = "not connected yet"
         self.tried = asyncio.Event()
         self.dropped: Counter[str] = Counter()
         self._broker, self._topics, self._clock, self._on_packet = broker, topics, clock, on_packet
-        self._will = will and aiomqtt.Will(*topics.encode(Packet("", will)), qos=1, retain=True)
+        self._session, self._was_let_in = session, False
         self._newest: dict[tuple[str, str], Packet[Message]] = {}
         self._backlog: deque[Packet[Message]] = deque(maxlen=_BACKLOG)
         self._has_newest, self._has_backlog = asyncio.Event(), asyncio.Event()
+        self._paho: Any = None  # aiomqtt has no manual acknowledgement, so that goes to the client under it.
+        self._unacknowledged: dict[int, None] = {}
+        self._allowance: dict[str, float] = {}
         self._throttle = Throttle()
+
+    @property
+    def unacknowledged(self) -> int:
+        return len(self._unacknowledged)
 
     def send(self, packet: Packet[Message]) -> None:
         if isinstance(packet.body, Dispatch | GridState):
@@ -82,55 +92,105 @@ class Link:
             self._backlog.append(packet)
             self._has_backlog.set()
 
-    async def flush(self, timeout_s: float = 2.0) -> None:
-        """Wait until all that was sent has left, or for `timeout_s`."""
-        for _ in range(round(timeout_s / 0.01)):
-            if self.fault or not (self._has_newest.is_set() or self._has_backlog.is_set()):
-                return
+    async def flush(self, timeout_s: float = 2.0) -> bool:
+        """Whether all that was sent has left within `timeout_s`."""
+        deadline = time.monotonic() + timeout_s
+        while (busy := self._has_newest.is_set() or self._has_backlog.is_set()) and not self.fault:
+            if time.monotonic() > deadline:
+                break
             await asyncio.sleep(0.01)
+        return not busy
+
+    def receipt(self) -> Callable[[], None]:
+        """Call the result to acknowledge every message that had arrived by now."""
+        paho, ids = self._paho, list(self._unacknowledged)
+
+        def acknowledge() -> None:
+            for message_id in ids if paho is self._paho else ():
+                del self._unacknowledged[message_id]
+                paho.ack(message_id, 1)
+
+        return acknowledge
 
     async def run(self) -> None:
-        """Stay connected until cancelled."""
+        """Stay connected until cancelled. Raises InputError if the broker has never let us in, and says no."""
         delay_s = 0.1
         while True:
             try:
-                await self._session()
+                await self._connect()
             except* aiomqtt.MqttError as errors:
+                error = errors.exceptions[0]
                 delay_s = min(2 * delay_s, 5.0) if self.fault else 0.1
-                self.fault = f"no connection to {self._broker}: {errors.exceptions[0]}"
-                self.tried.set()
-                if self._throttle.allows("connection"):
-                    log.warning("broker unavailable, retrying", reason=self.fault)
+                self.fault = f"no connection to {self._broker}: {error}"
+            else:
+                continue
+            if not self._was_let_in:
+                self._refuse_to_retry(error)
+            self.tried.set()
+            if self._session.logs and self._throttle.allows("connection"):
+                log.warning("broker unavailable, retrying", reason=self.fault)
             await asyncio.sleep(delay_s)
 
-    async def _session(self) -> None:
+    def _refuse_to_retry(self, error: BaseException) -> None:
+        if isinstance(error, MqttConnectError) and any(word in str(error).lower() for word in ("authori", "password")):
+            who = f"the user '{self._broker.username}'" if self._broker.username else "a client with no user name"
+            raise InputError(f"{self._broker} refused {who}. Check the user in the URL, and GRIDTICK_MQTT_PASSWORD")
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            raise InputError(f"{self._broker} is not trusted: {error}. Check its host name, and GRIDTICK_MQTT_CA_FILE")
+
+    async def _connect(self) -> None:
+        receive, session, broker = self._receive, self._session, self._broker
+
+        class AtOnce(asyncio.Queue):
+            """aiomqtt's own queue has no bound, and is four times slower."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                receive(item)
+
         # A new client each time: a reused one can deliver a command from before the break.
         client = aiomqtt.Client(
-            self._broker.host,
-            self._broker.port,
-            will=self._will,
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            tls_context=broker.tls_context(),
+            identifier=session.name,
+            clean_session=session.name is None,
+            will=session.will and aiomqtt.Will(*self._topics.encode(Packet("", session.will)), qos=1, retain=True),
+            queue_type=AtOnce,
             keepalive=5,
-            timeout=5,
+            timeout=_TIMEOUT_S,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        async with client, asyncio.TaskGroup() as tasks:
-            await client.subscribe([(topic, 1) for topic in self._topics.subscriptions])
-            self._newest.clear()
-            self.fault = None
-            self.tried.set()
-            log.info("connected", broker=str(self._broker))
-            tasks.create_task(self._send_newest(client))
-            tasks.create_task(self._send_backlog(client))
-            async for message in client.messages:
-                self._receive(message.topic.value, message.payload)
-
-    def _receive(self, topic: str, payload: bytes) -> None:
+        self._paho, self._unacknowledged = client._client, {}
+        self._paho.manual_ack_set(session.holds_acks)
         try:
-            self._on_packet(self._topics.decode(topic, payload, self._clock.now()))
+            async with client, asyncio.TaskGroup() as tasks:
+                await client.subscribe([(topic, session.qos) for topic in self._topics.subscriptions])
+                self._newest.clear()
+                self.fault, self._was_let_in = None, True
+                self.tried.set()
+                if session.logs:
+                    log.info("connected", broker=str(broker))
+                tasks.create_task(self._send_newest(client))
+                tasks.create_task(self._send_backlog(client))
+                await anext(client.messages)  # Nothing is queued, so this only raises when the connection ends.
+        finally:
+            self._paho.disconnect()  # aiomqtt leaves the socket open if the broker never answered.
+
+    def _receive(self, message: aiomqtt.Message) -> None:
+        topic = message.topic.value
+        if self._session.holds_acks and message.qos:
+            if message.mid in self._unacknowledged:
+                return  # Sent again by a broker that tired of waiting.
+            self._unacknowledged[message.mid] = None
+        try:
+            self._limit_rate(topic)
+            self._on_packet(self._topics.decode(topic, message.payload, self._clock.now(), message.retain))
         except Rejected as rejected:
             reason = rejected.reason
             self.dropped[reason] += 1
-            if self._throttle.allows(reason):
+            if self._session.logs and self._throttle.allows(reason):
                 log.warning(
                     "message dropped",
                     reason=reason,
@@ -138,6 +198,14 @@ class Link:
                     detail=str(rejected),
                     count=self.dropped[reason],
                 )
+
+    def _limit_rate(self, topic: str) -> None:
+        if self._topics.accepts(topic):
+            now = time.monotonic()
+            paid_until = max(self._allowance.get(topic, now), now) + 1 / MAX_RATE_PER_S
+            if paid_until > now + MAX_BURST / MAX_RATE_PER_S:
+                raise Rejected("too_fast", f"over {MAX_RATE_PER_S} messages a second")
+            self._allowance[topic] = paid_until
 
     async def _send_newest(self, client: aiomqtt.Client) -> None:
         # QoS 0: a set point is replaced within a second, and no broker should keep one for an absent pool.
@@ -159,6 +227,6 @@ class Link:
                         )
                     )
                 except BaseException:
-                    self._backlog.extendleft(reversed(batch))
+                    self._backlog.extendleft(reversed([p for p in batch if not isinstance(p.body, Status)]))
                     raise
             self._has_backlog.clear()

@@ -237,6 +237,7 @@ class Statement(Message):
     notes: list[str]
     contract_kwh: float | None = None
     traded_kwh: float | None = None
+    undelivered_kwh: float | None = None
     moved_kwh: float | None = None
     metered_kwh: float | None = None
     deviation_kwh: float | None = None
@@ -271,6 +272,8 @@ class Status(Message):
     state: Literal["starting", "online", "degraded", "offline"]
     reasons: list[str] = []
     dropped: dict[str, int] = {}
+    stale: list[str] = []
+    not_following: list[str] = []
 
 
 Body = TypeVar("Body", bound=Message, covariant=True)

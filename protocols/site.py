@@ -1,8 +1,9 @@
 """The site file's tables and keys, with their ranges and defaults."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 from zoneinfo import available_timezones
 
 import numpy as np
@@ -17,6 +18,8 @@ from .cluster import ClusterSection
 from .errors import suggest
 from .fields import Conflict, FileName, Place, Positive, Price, Section
 from .participants import Buyer, Colocation, Pool, Tenant, Unit
+
+MAX_PARTICIPANTS = 2000
 
 
 class Rating(Section):
@@ -53,6 +56,7 @@ class SettlementSection(Section):
     period_minutes: Literal[15, 60] = 60
     rule: Rule = "cost-causation"
     wait_s: float = Field(default=90.0, ge=0, le=86_400)
+    keep_readings_days: float = Field(default=90.0, ge=2)
     max_reading_gap_s: float = Field(default=180.0, ge=1, le=3600)
 
     @property
@@ -100,6 +104,32 @@ class PlanningSection(Section):
         return self
 
 
+Seconds = Annotated[float, Field(ge=0)]
+
+
+class StalenessSection(Section):
+    """How long each kind of input counts after its time. 0 is for ever. `topics` has exceptions, such as `wind/a`."""
+
+    wind_s: Seconds = 300.0
+    meter_s: Seconds = 300.0
+    pool_s: Seconds = 300.0
+    tenant_s: Seconds = 300.0
+    topics: dict[str, Seconds] = {}
+
+    def of(self, topic: str) -> float:
+        return self.topics.get(topic, getattr(self, f"{topic.partition('/')[0]}_s")) or math.inf
+
+
+class SimulationSection(Section):
+    seed: int = 0
+    delay_ms: float = Field(default=0.0, ge=0, le=60_000)
+    loss: float = Field(default=0.0, ge=0, le=1)
+    dropout: float = Field(default=0.0, ge=0, le=1)
+    dropout_minutes: Positive = 10.0
+    meter_noise: float = Field(default=0.0, ge=0, le=0.5)
+    background_swing: float = Field(default=0.0, ge=0, le=0.5)
+
+
 class Site(Section):
     version: Literal[1] = 1
     name: str = Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")
@@ -109,6 +139,8 @@ class Site(Section):
     settlement: SettlementSection = SettlementSection()
     prices: PricesSection = PricesSection()
     contracts: ContractsSection = ContractsSection()
+    staleness: StalenessSection = StalenessSection()
+    simulation: SimulationSection = SimulationSection()
     planning: PlanningSection = PlanningSection()
     buyers: list[Buyer] = []
     pools: list[Pool] = []
@@ -119,9 +151,13 @@ class Site(Section):
     def _consistent(self) -> Self:
         if not self.members:
             raise Conflict(("buyers",), "the site has no participant. Add [[buyers]], [[pools]] or [[colocations]]")
+        if len(self.members) + len(self.tenants) > MAX_PARTICIPANTS:
+            raise Conflict(("buyers",), f"a site has at most {MAX_PARTICIPANTS:,} participants. Split it")
         self._check_ratings()
         self._check_names()
         self._check_cluster()
+        for topic in self.staleness.topics.keys() - self.most_kw.keys():
+            raise Conflict(("staleness", "topics", topic), f"is no input of the site; {suggest(topic, self.most_kw)}")
         try:
             check_rule(self.settlement.rule, len(self.members), self.prices.fixed.penalties)
         except RuleError as error:
@@ -226,6 +262,23 @@ class Site(Section):
         cluster = Cluster(tuple(self.cluster.front_end_requests_per_s), sites)
         baselines = zip(sites, Shift(cluster, {}).baseline_kw.tolist(), strict=True)
         return replace(cluster, sites=tuple(replace(own, baseline_kw=kw) for own, kw in baselines))
+
+    @cached_property
+    def most_kw(self) -> dict[str, float]:
+        """For each measurement's topic, the size past which it is not believed."""
+        most = {f"wind/{buyer.id}": buyer.wind_kw(120.0) for buyer in self.buyers}
+        most |= {f"pool/{pool.id}": 2 * pool.model.power_kw(pool.servers) for pool in self.pools}
+        remote = [own for own in self.data_centers.sites if own.name not in self.pool_of]
+        most |= {
+            f"pool/{own.name}": 2 * own.power_kw(own.servers, own.servers * own.requests_per_server_s) for own in remote
+        }
+        most |= {
+            f"tenant/{t.id}": 2 * max(float(t.net_kw(t.model.capacity_per_s, 0)), t.turbine_kw) for t in self.tenants
+        }
+        at_bus = [10 * max(kw, 100.0) for kw in self.background_kw]
+        for unit in self.units:
+            at_bus[unit.bus - 1] += most.get(f"{unit.kind}/{unit.id}", 10 * unit.nominal_kw)
+        return most | {f"meter/{bus}": kw for bus, kw in enumerate(at_bus, start=1)}
 
     @property
     def adopters(self) -> list[str]:

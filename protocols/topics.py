@@ -1,5 +1,6 @@
 """Topics and bytes to packets, and back."""
 
+import math
 from collections.abc import Collection
 
 from pydantic import ValidationError
@@ -14,6 +15,7 @@ from .messages import (
     Packet,
     PoolReport,
     PriceQuote,
+    Quotation,
     Route,
     TenantReading,
     WindSample,
@@ -35,16 +37,30 @@ class Rejected(ValueError):
 class Topics:
     """One side's view of a site's topics. `accepts` gives the addresses from which it takes each kind of message."""
 
-    def __init__(self, site: Site, accepts: dict[type[Message], Collection[str]]) -> None:
+    def __init__(self, site: Site, accepts: dict[type[Message], Collection[str]], wildcards: bool = True) -> None:
         self._prefix = f"gridtick/{site.name}/"
         self._accepts = {model.kind: (model, set(addresses)) for model, addresses in accepts.items()}
+        self._site, self._wildcards = site, wildcards
         self._buyers, self._period_s = {buyer.id for buyer in site.buyers}, site.settlement.period_s
 
     @classmethod
     def of_daemon(cls, site: Site) -> "Topics":
+        return cls(site, cls._inputs(site))
+
+    @classmethod
+    def of_ledger(cls, site: Site) -> "Topics":
+        """Only the meters whose readings become money."""
+        return cls(site, cls._inputs(site) | {MeterReading: [str(buyer.bus) for buyer in site.buyers]}, wildcards=False)
+
+    @classmethod
+    def of_restart(cls, site: Site) -> "Topics":
+        return cls(site, cls._inputs(site) | {Dispatch: [trader.id for trader in site.traders]})
+
+    @staticmethod
+    def _inputs(site: Site) -> dict[type[Message], Collection[str]]:
         buyers, pools = [buyer.id for buyer in site.buyers], [pool.id for pool in site.pools]
         retailers = [own.name for own in site.data_centers.sites]
-        accepts: dict[type[Message], Collection[str]] = {
+        return {
             MeterReading: [str(bus) for bus in site.grid.buses],
             WindSample: buyers,
             Bid: buyers + pools,
@@ -54,32 +70,39 @@ class Topics:
             PriceQuote: [""],
             Contract: site.contract_kw,
         }
-        return cls(site, accepts)
 
     @classmethod
     def of_field(cls, site: Site) -> "Topics":
         return cls(site, {Dispatch: [t.id for t in site.traders], Route: [own.name for own in site.data_centers.sites]})
 
     @property
+    def addresses(self) -> dict[str, set[str]]:
+        return {kind: addresses for kind, (_, addresses) in self._accepts.items()}
+
+    @property
     def subscriptions(self) -> list[str]:
-        return [
-            self._prefix + (kind if addresses == {""} else f"{kind}/+")
-            for kind, (_, addresses) in self._accepts.items()
-        ]
+        topics = []
+        for kind, addresses in self.addresses.items():
+            ends = sorted(addresses) if addresses == {""} or (kind == "meter" and not self._wildcards) else ["+"]
+            topics += [f"{self._prefix}{kind}/{end}".removesuffix("/") for end in ends]
+        return topics
+
+    def accepts(self, topic: str) -> bool:
+        kind, _, address = topic.removeprefix(self._prefix).partition("/")
+        return kind in self._accepts and address in self._accepts[kind][1]
 
     def encode(self, packet: Packet[Message]) -> tuple[str, str]:
         topic = f"{self._prefix}{packet.body.kind}/{packet.address}".removesuffix("/")
         return topic, packet.body.model_dump_json(exclude_unset=True)
 
-    def decode(self, topic: str, payload: bytes, now_s: float) -> Packet[Message]:
+    def decode(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> Packet[Message]:
         kind, _, address = topic.removeprefix(self._prefix).partition("/")
-        model, addresses = self._accepts.get(kind, (Message, set()))
-        if address not in addresses:
+        if not self.accepts(topic):
             raise Rejected("unknown_participant", f"the site has no {kind} '{address[:64]}'")
         if len(payload) > MAX_PAYLOAD_BYTES:
             raise Rejected("too_large", f"{len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}")
         try:
-            body = model.model_validate_json(payload)
+            body = self._accepts[kind][0].model_validate_json(payload)
         except ValidationError as error:
             fault = error.errors(include_input=False)[0]
             reason = "not_finite" if fault["type"] == "finite_number" else "malformed"
@@ -90,4 +113,13 @@ class Topics:
             raise Rejected("wrong_side", "a buyer's price_per_mwh is negative, and a pool's is positive")
         if isinstance(body, Contract | EventCall) and body.span(now_s, self._period_s)[1] <= now_s:
             raise Rejected("too_late", f"the {kind}'s time has passed")
+        source = f"{kind}/{address}"
+        most_kw = self._site.most_kw.get(source, math.inf)
+        if max(abs(getattr(body, key, None) or 0.0) for key in ("p_kw", "q_kvar")) > most_kw:
+            raise Rejected("implausible", f"it is over {most_kw:,.0f} kW or kvar")
+        # A retained message of unknown age counts only from a device that publishes on change.
+        undated = body.ts is None and getattr(body, "start", None) is None
+        ages = isinstance(body, Bid | Quotation) or (most_kw < math.inf and self._site.staleness.of(source) < math.inf)
+        if retained and undated and ages:
+            raise Rejected("old_retained", "it is retained and has no ts, so it may be of any age")
         return Packet(address, body)

@@ -1,7 +1,7 @@
 """One period's entries, from its energies and prices. Every line sums to exactly zero over the accounts."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class Member:
     trade_cost: float = 0.0
     estimated: bool = False
     tenants: tuple[Tenant, ...] = ()
+    undelivered_kwh: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Settlement:
 
 def settle_period(period: Period) -> Settlement:
     """A period must settle, so a rule that cannot take its prices gives way to cost-causation, with a note."""
-    members, penalties, day_ahead = period.members, period.prices.penalties, period.prices.day_ahead_per_mwh
+    members, penalties, day_ahead = delivered(period.members), period.prices.penalties, period.prices.day_ahead_per_mwh
     ids = [member.id for member in members]
     moved = _moved_contracts(np.array([member.traded_kwh for member in members]))
     # To the milliwatt-hour, so that following dispatch leaves a deviation of exactly zero.
@@ -123,6 +124,19 @@ def settle_period(period: Period) -> Settlement:
         expected_cost=expected_cost,
         notes=tuple(notes),
     )
+
+
+def delivered(members: tuple[Member, ...]) -> list[Member]:
+    """The trades as they count. A seller's shrink by what it failed to deliver, and the buyers' in step."""
+    kept = [1 - m.undelivered_kwh / -m.traded_kwh if m.undelivered_kwh else 1.0 for m in members]
+    sales = [(-m.trade_cost, share) for m, share in zip(members, kept, strict=True) if m.traded_kwh < 0]
+    value = sum(cost for cost, _ in sales)
+    overall = sum(cost * share for cost, share in sales) / value if value else 1.0
+    shares = [overall if m.traded_kwh > 0 else share for m, share in zip(members, kept, strict=True)]
+    return [
+        replace(m, traded_kwh=m.traded_kwh * s, trade_cost=m.trade_cost * s)
+        for m, s in zip(members, shares, strict=True)
+    ]
 
 
 def _bill_tenants(

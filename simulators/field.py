@@ -18,6 +18,7 @@ from ..protocols.trace import Trace
 from .cluster import SimulatedCluster
 from .pool import SimulatedPool
 from .scope import Minute, Scope, State
+from .wire import Wire
 
 
 class Field:
@@ -46,39 +47,32 @@ class Field:
         self._pools = {pool.id: SimulatedPool(pool, site.market.ramp_kw_per_cycle, start_s) for pool in site.pools}
         self._untraded = copy.deepcopy(self._pools)  # The same pools at the same levels, with no market.
         self._cluster = SimulatedCluster(site, start_s)
+        self._inbound, self._outbound = Wire(site.simulation, "in"), Wire(site.simulation, "out")
+        self._random = np.random.default_rng(abs(site.simulation.seed))
+        self._background_kw, self._wander = np.array(site.background_kw), np.zeros(len(site.background_kw))
         self._scope = Scope(site.grid)
         self._state = self._observe()
 
     @property
     def due_s(self) -> float:
         """When the field next does something by itself."""
-        return min(
-            [self._meters_due_s, self._cluster.due_s, *self._wind_due_s, *(pool.due_s for pool in self._pools.values())]
-        )
+        own = [self._meters_due_s, self._cluster.due_s, *self._wind_due_s, *(p.due_s for p in self._pools.values())]
+        return min(self._inbound.due_s, self._outbound.due_s, *own)
 
     def advance(self, now_s: float) -> list[Packet[Message]]:
-        """Play everything that is due up to and at `now_s`."""
+        """Play everything that is due up to and at `now_s`. A dispatch at the instant of a reading shows in it."""
         packets = []
         while (due_s := self.due_s) <= now_s:
             self._hold_until(due_s)
-            packets += self._act()
+            reports = [report for packet in self._inbound.take(due_s) for report in self._obey(packet)]
+            self._outbound.put(reports + self._act(), due_s)
+            packets += self._outbound.take(due_s)
         return packets
 
-    def receive(self, packet: Packet[Message], now_s: float) -> list[Packet[Message]]:
-        """Take a route or a dispatch. One that arrives at the instant of a meter reading shows in that reading."""
-        if isinstance(packet.body, Route):
-            self._cluster.receive(packet.address, packet.body, max(now_s, self._now_s))
-        pool = self._pools.get(packet.address)
-        if pool is None or not isinstance(packet.body, Dispatch):
-            return []
-        packets = self.advance(math.nextafter(now_s, 0))
-        self._hold_until(now_s)
-        before = pool.busy, pool.level
-        pool.obey(packet.body)
-        if (pool.busy, pool.level) != before:
-            self._state = self._observe()
-            packets.append(Packet(packet.address, pool.report()))
-        return packets
+    def receive(self, packet: Packet[Message], now_s: float) -> None:
+        """Take a route or a dispatch. It acts when the field is next advanced past its arrival."""
+        if isinstance(packet.body, Route) or (isinstance(packet.body, Dispatch) and packet.address in self._pools):
+            self._inbound.put([packet], max(now_s, self._now_s))
 
     def finish(self, now_s: float) -> list[Packet[Message]]:
         """End the run: the last minute's row, whole or not, and closing readings."""
@@ -86,7 +80,7 @@ class Field:
         self._hold_until(now_s)
         if self._now_s > max(self._minute_s, self._start_s):
             self._on_minute(self._scope.end_minute(self._minute_s))
-        return packets + self._readings()
+        return packets + self._outbound.take(math.inf) + self._readings()
 
     def summary(self) -> dict[str, Any]:
         scope = self._scope
@@ -131,6 +125,17 @@ class Field:
             self._on_minute(self._scope.end_minute(self._minute_s))
             self._minute_s += 60
 
+    def _obey(self, packet: Packet[Message]) -> list[Packet[Message]]:
+        if isinstance(packet.body, Route):
+            self._cluster.receive(packet.address, packet.body, self._now_s)
+        elif isinstance(packet.body, Dispatch):
+            pool = self._pools[packet.address]
+            before = pool.busy, pool.level
+            pool.obey(packet.body)
+            if (pool.busy, pool.level) != before:
+                return [Packet(packet.address, pool.report())]
+        return []
+
     def _act(self) -> list[Packet[Message]]:
         now_s, packets = self._now_s, []
         on_the_minute = self._meters_due_s <= now_s
@@ -152,6 +157,12 @@ class Field:
             if pool.due_s <= now_s:
                 pool.recover()
                 packets.append(Packet(name, pool.report()))
+        if on_the_minute and (swing := self.site.simulation.background_swing):
+            # Each bus wanders by itself, and forgets in about half an hour.
+            self._wander = 0.97 * self._wander + math.sqrt(1 - 0.97**2) * self._random.standard_normal(
+                len(self._wander)
+            )
+            self._background_kw = self.site.background_kw * (1 + swing * self._wander).clip(min=0)
         self._state = self._observe()
         if on_the_minute:
             self._meters_due_s = self._minute_s + 60
@@ -159,8 +170,9 @@ class Field:
         return packets
 
     def _readings(self) -> list[Packet[Message]]:
+        noise = self.site.simulation.meter_noise * self._random.standard_normal(len(self._register_kwh))
         meters = zip(
-            self._state.load_kw.round(6).tolist(),
+            (self._state.load_kw * (1 + noise)).round(6).tolist(),
             self.site.grid.load_kvar,
             self._register_kwh.round(6).tolist(),
             strict=True,
@@ -177,7 +189,7 @@ class Field:
 
     def _observe(self) -> State:
         def by_bus(pool_kw: list[float]) -> np.ndarray:
-            return np.bincount(self._at, [*self._draw_kw, *pool_kw], len(self._register_kwh)) + self.site.background_kw
+            return np.bincount(self._at, [*self._draw_kw, *pool_kw], len(self._register_kwh)) + self._background_kw
 
         pools = self._pools.values()
         return State(

@@ -4,8 +4,9 @@ import asyncio
 import math
 
 from ..protocols import Packet
+from ..protocols.broker import Broker
 from ..protocols.clock import Clock
-from ..protocols.link import Broker, Link
+from ..protocols.link import Link
 from ..protocols.messages import Message
 from ..protocols.topics import Topics
 from .field import Field
@@ -34,7 +35,8 @@ class LiveField:
 
     def _receive(self, packet: Packet[Message]) -> None:
         if (now_s := self._clock.now()) < self._until_s:
-            self._send(self._field.receive(packet, now_s))
+            self._field.receive(packet, now_s)
+            self._send(self._field.advance(now_s))
 
     def _send(self, packets: list[Packet[Message]]) -> None:
         for packet in packets:

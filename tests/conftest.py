@@ -1,16 +1,13 @@
 import os
-import socket
-import subprocess
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from gridtick.daemon.ledger import Ledger
 from gridtick.protocols import load_site
-from gridtick.protocols.link import Broker
-from gridtick.simulators.broker import embedded_broker, free_port
-from rig import eventually, program, running
+from gridtick.simulators.broker import embedded_broker
+from servers import mosquitto, postgresql
 
 settings.register_profile(
     "seeded",
@@ -42,21 +39,19 @@ def ledger(tmp_path):
         yield opened
 
 
-@contextmanager
-def mosquitto(folder):
-    port, config = free_port(), folder / "mosquitto.conf"
-    config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n")
-
-    def listens():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with running([program("mosquitto"), "-c", config], stderr=subprocess.DEVNULL):
-        eventually(listens, "Mosquitto")
-        yield Broker("127.0.0.1", port)
-
-
 @pytest.fixture(params=["mosquitto", "embedded"])
 def broker(request, tmp_path):
     with mosquitto(tmp_path) if request.param == "mosquitto" else embedded_broker() as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    with postgresql() as server:
+        yield server
+
+
+@pytest.fixture
+def postgres(postgres_server):
+    """The URL of a new, empty database."""
+    return postgres_server.new_database()

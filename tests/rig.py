@@ -21,10 +21,12 @@ from gridtick.cli.app import app
 from gridtick.daemon import Controller
 from gridtick.daemon.books import Books
 from gridtick.daemon.flows import FlowRequest, FlowSolver
+from gridtick.daemon.records import records_of
 from gridtick.protocols import Packet, Site
 from gridtick.protocols.clock import cycle_at, time_of
 from gridtick.protocols.messages import WindSample
 from gridtick.protocols.schedules import read_contracts
+from gridtick.protocols.site import StalenessSection
 from gridtick.protocols.sitefile import BUILT_IN
 from gridtick.protocols.trace import Trace
 
@@ -61,14 +63,17 @@ def trace_of(speeds, step_s=60.0):
 class Bench:
     """A controller in virtual time, with its power flows solved at once and its outputs kept."""
 
-    def __init__(self, site, start_s=T0):
+    def __init__(self, site, start_s=T0, ageing=False):
+        if not ageing:  # Most tests say something once, and mean it to last.
+            site = site.model_copy(update={"staleness": StalenessSection(wind_s=0, meter_s=0, pool_s=0)})
         self.site, self.now_s = site, start_s
         self.controller, self.solver = Controller(site, start_s, contracts=read_contracts(site)), FlowSolver(site.grid)
         self.packets, self.records = [], []
         self.run(0.02)
 
     def send(self, address, message):
-        self.records += self.controller.receive(Packet(str(address), message), self.now_s)
+        self.controller.receive(Packet(str(address), message), self.now_s)
+        self.records += records_of(self.site, Packet(str(address), message), self.now_s)
 
     def wind(self, **speeds):
         for buyer, speed in speeds.items():
@@ -128,10 +133,10 @@ def running(command, **options):
 
 
 @contextmanager
-def daemon(broker, folder, site="ieee33"):
+def daemon(broker, folder, site="ieee33", *more, **options):
     with (
         (folder / "log").open("w") as log,
-        running([*GRIDTICK, "run", site, "--broker", broker], cwd=folder, stderr=log) as process,
+        running([*GRIDTICK, "run", site, "--broker", broker, *more], cwd=folder, stderr=log, **options) as process,
     ):
         yield process
 
@@ -163,9 +168,9 @@ def alive(pid):
 class Console:
     """An operator at a shell, with only mosquitto_pub and mosquitto_sub."""
 
-    def __init__(self, broker, site="ieee33"):
+    def __init__(self, broker, site="ieee33", login=()):
         self.prefix = f"gridtick/{site}/"
-        self.address = ["-h", broker.host, "-p", str(broker.port), "-V", "mqttv311"]
+        self.address = ["-h", broker.host, "-p", str(broker.port), "-V", "mqttv311", *map(str, login)]
         self.seen, self._lines = [], queue.Queue()
 
     @contextmanager

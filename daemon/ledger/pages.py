@@ -1,8 +1,8 @@
-"""Reads and writes one site's rows. Readings, trades, quotes and money are only ever added to."""
+"""Reads and writes one site's periods and plans. Money is only ever added to."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from datetime import date
 
 import sqlalchemy as sa
@@ -10,12 +10,10 @@ from pydantic import TypeAdapter
 
 from ...protocols.clock import cycle_at, time_of
 from ...protocols.messages import Plan, Statement
-from ...protocols.terms import Quote
-from ..records import Reading, Slice
 from ..statements import Sheet
 from .events import EventPages
-from .rows import Rows
-from .schema import entries, open_periods, plans, quotes, readings, settlements, slices
+from .inputs import InputPages
+from .schema import entries, open_periods, plans, settlements, slices
 
 _SHEET = TypeAdapter(Sheet)
 _FOR_EVER = 2**40
@@ -33,41 +31,10 @@ class Revision:
     statements: list[Statement]
 
 
-class Pages(Rows):
+class Pages(InputPages):
     @property
     def events(self) -> EventPages:
         return EventPages(self._db, self._site)
-
-    def add_readings(self, new: Sequence[Reading]) -> None:
-        self._insert(readings, [vars(reading) for reading in new])
-
-    def add_quotes(self, new: Sequence[Quote]) -> None:
-        self._insert(quotes, [vars(quote) for quote in new])
-
-    def add_slices(self, new: Sequence[Slice]) -> None:
-        """A slice that is already there is skipped, so a batch whose outcome is unknown can be sent again."""
-        if new:
-            starts = [part.start_cycle for part in new]
-            query = self._select(slices, "start_cycle").where(slices.c.start_cycle.between(min(starts), max(starts)))
-            known = set(self._db.scalars(query))
-            self._insert(slices, [vars(part) for part in new if part.start_cycle not in known])
-
-    def readings(self, start_s: float, end_s: float) -> list[Reading]:
-        """In the order of their arrival."""
-        query = self._select(readings, *(field.name for field in fields(Reading)))
-        query = query.where(readings.c.ts.between(start_s, end_s)).order_by(readings.c.id)
-        return [Reading(*row) for row in self._db.execute(query)]
-
-    def quotes(self, start_s: float, end_s: float) -> list[Quote]:
-        """Those that overlap, in the order of their arrival."""
-        query = self._select(quotes, *(field.name for field in fields(Quote)))
-        query = query.where(quotes.c.end_s > start_s, quotes.c.start_s < end_s).order_by(quotes.c.id)
-        return [Quote(*row) for row in self._db.execute(query)]
-
-    def slices(self, start_s: float, end_s: float) -> list[Slice]:
-        query = self._select(slices, *(field.name for field in fields(Slice)))
-        query = query.where(slices.c.start_cycle.between(cycle_at(start_s), cycle_at(end_s) - 1))
-        return [Slice(*row) for row in self._db.execute(query)]
 
     def open_periods(self, times_s: Collection[float], period_s: int) -> None:
         """Open the period of each time. One that is already known keeps its length, even if the setting changed."""
@@ -94,12 +61,25 @@ class Pages(Rows):
     def is_open(self, start_s: int) -> bool:
         return any(start == start_s for start, _ in self._periods(open_periods))
 
-    def take_open_periods(self, ended_by: float | None) -> list[tuple[int, int]]:
-        taken = [period for period in self._periods(open_periods) if ended_by is None or period[1] <= ended_by]
-        if taken:
-            done = open_periods.c.site == self._site, open_periods.c.start_s <= taken[-1][0]
-            self._db.execute(open_periods.delete().where(*done))
-        return taken
+    def periods_due(self, ended_by: float | None) -> list[tuple[int, int]]:
+        return [period for period in self._periods(open_periods) if ended_by is None or period[1] <= ended_by]
+
+    def close_period(self, start_s: int) -> None:
+        self._db.execute(
+            open_periods.delete().where(open_periods.c.site == self._site, open_periods.c.start_s == start_s)
+        )
+
+    def unpublished(self) -> list[Statement]:
+        query = self._select(settlements, "statements").where(settlements.c.id > int(self.mark("published")))
+        return [
+            Statement.model_validate(one) for row in self._db.scalars(query.order_by(settlements.c.id)) for one in row
+        ]
+
+    def mark_published(self) -> None:
+        self.set_mark(
+            "published",
+            self._db.scalar(self._select(settlements, "id").order_by(settlements.c.id.desc()).limit(1)) or 0,
+        )
 
     def settled_periods(self, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
         return self._periods(settlements, start_s, end_s)

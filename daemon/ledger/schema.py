@@ -25,7 +25,7 @@ readings = Table(
     Column("ts", Double, nullable=False),
     Column("p_kw", Double, nullable=False),
     Column("energy_kwh", Double),
-    Index("readings_by_time", "site", "ts"),
+    Index("readings_by_source", "site", "source", "ts"),
 )
 
 slices = Table(
@@ -39,6 +39,7 @@ slices = Table(
     Column("trade_cost", Double, nullable=False),
     Column("contract_kwh", Double, nullable=False),
     Column("estimated_kwh", Double, nullable=False),
+    Column("baseline_kwh", Double, nullable=False),
 )
 
 quotes = Table(
@@ -81,7 +82,16 @@ calls = Table(
     Column("event_id", Integer, ForeignKey("events.id"), index=True),
 )
 
-# The work queue, and the only table from which rows are removed.
+# Each topic's last payload, for a restart, and the marks "published" and "purged".
+notes = Table(
+    "notes",
+    metadata,
+    Column("site", String, primary_key=True),
+    Column("name", String, primary_key=True),
+    Column("text", String, nullable=False),
+)
+
+# The work queue.
 open_periods = Table(
     "open_periods",
     metadata,

@@ -100,7 +100,7 @@ def test_a_zero_bid_withdraws_and_a_pool_cannot_offer_more_than_it_has(trading):
 
 
 def test_a_halt_winds_down_at_the_last_price(trading):
-    trading.controller.halt(True, trading.now_s)
+    trading.controller.restrain(trading.now_s, halted=True)
     trading.run(1)
     assert trading.controller.at_rest
     assert {order.price_per_mwh for order in trading.sent("dc31") if order.reduction_kw} == {233}

@@ -12,6 +12,7 @@ from itertools import pairwise
 import pytest
 
 from gridtick.daemon.ledger import Ledger
+from gridtick.protocols.clock import rfc3339
 from gridtick.simulators.broker import embedded_broker, free_port
 from rig import GRIDTICK, Console, alive, calm, daemon, descendants, eventually, invoke, keep_books, running
 
@@ -68,7 +69,7 @@ def test_wind_in_dispatch_out_whatever_else_arrives(broker, tmp_path):
 def test_it_waits_for_the_broker_and_a_kill_leaves_a_last_will_and_no_worker(tmp_path):
     port = free_port()
     with daemon(f"mqtt://127.0.0.1:{port}", tmp_path) as process:
-        eventually(lambda: "broker unavailable" in (tmp_path / "log").read_text(), "the first try")
+        eventually(lambda: "no connection to" in (tmp_path / "log").read_text(), "the first try")
         with embedded_broker(port) as broker, Console(broker).listening() as console:
             console.until("status", lambda status: status["state"] == "online")
             workers = descendants(process.pid)
@@ -79,18 +80,21 @@ def test_it_waits_for_the_broker_and_a_kill_leaves_a_last_will_and_no_worker(tmp
 
 
 def test_a_late_price_and_a_contract_over_the_broker(broker, site, tmp_path):
-    """The ledger holds trades from a run three hours ago, which this one settles."""
+    """The ledger holds trades from a run three hours ago, which this one settles, with the hours that were missed."""
     start_s = time.time() // 3600 * 3600 - 3 * 3600
     with closing(Ledger(tmp_path / "ieee33.sqlite")) as ledger:
         keep_books(site, ledger, calm(site, start_s, 360), start_s + 360)
     with Console(broker).listening() as console, daemon(broker, tmp_path):
         first = console.until("statement/wind4")
         console.publish("price", {"start": first["period_start"], "shortfall_per_mwh": 129, "surplus_per_mwh": 9})
-        second = console.until("statement/wind4")
+        second = console.until("statement/wind4", lambda statement: statement["revision"])
         console.publish("contract/wind4", {"contract_kw": 45, "start": start_s, "end": start_s + 86_400})
         console.publish("wind/wind4", {"speed_m_s": 0})
         console.until("dispatch/wind4", lambda order: order["covered_kw"] == 75)
-    assert (first["revision"], second["revision"]) == (0, 1)
+    assert (second["period_start"], second["revision"]) == (first["period_start"], 1)
+    missed = [(s["period_start"], s["covered_s"]) for s in console.on("statement/wind4") if not s["revision"]]
+    assert missed[:2] == [(rfc3339(start_s), 3600), (rfc3339(start_s + 3600), 3600)]
+    assert len(set(missed)) == len(missed)
     assert second["change_micro"] == pytest.approx(-first["deviation_kwh"] / 1000 * 100 * 1e6, abs=2)
     assert invoke("ledger", "verify", "--ledger", tmp_path / "ieee33.sqlite").exit_code == 0
 

@@ -15,7 +15,9 @@ def order(busy, cycle=1, valid_for_s=5, price=300):
 def test_a_pool_whose_command_runs_out_ramps_back(site):
     field = Field(site, trace_of([0]), T0)
     field.receive(Packet("dc31", order(9000)), T0 + 1)
-    assert field.receive(Packet("dc31", order(5000, cycle=0)), T0 + 2) == []  # Older than the one in force.
+    field.advance(T0 + 1)
+    field.receive(Packet("dc31", order(5000, cycle=0)), T0 + 2)  # Older than the one in force.
+    field.receive(Packet("dc31", order(5000, cycle=2).model_copy(update={"ts": T0 - 9})), T0 + 3)  # Long run out.
     reports = [packet.body for packet in field.advance(T0 + 30)]
     assert [report.busy_servers for report in reports] == list(range(9100, 10_001, 100))
     assert [report.ts - T0 for report in reports] == pytest.approx(6 + 0.01 * np.arange(10), abs=1e-5)

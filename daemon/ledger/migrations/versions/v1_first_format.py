@@ -1,4 +1,4 @@
-"""Format 1: readings, slices, quotes, plans, events, calls, open periods, settlements and entries."""
+"""Format 1."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -14,11 +14,12 @@ def upgrade() -> None:
         *_required(site=sa.String, source=sa.String, ts=sa.Double, p_kw=sa.Double),
         sa.Column("energy_kwh", sa.Double),
     )
-    op.create_index("readings_by_time", "readings", ["site", "ts"])
+    op.create_index("readings_by_source", "readings", ["site", "source", "ts"])
     op.create_table(
         "slices",
         *_required(site=sa.String, start_cycle=sa.BigInteger, member=sa.String, end_cycle=sa.BigInteger),
         *_required(traded_kwh=sa.Double, trade_cost=sa.Double, contract_kwh=sa.Double, estimated_kwh=sa.Double),
+        *_required(baseline_kwh=sa.Double),
         sa.PrimaryKeyConstraint("site", "start_cycle", "member"),
     )
     op.create_table(
@@ -41,6 +42,9 @@ def upgrade() -> None:
         sa.Column("id", sa.Integer, primary_key=True),
         *_required(site=sa.String, call=sa.JSON),
         sa.Column("event_id", sa.Integer, sa.ForeignKey("events.id"), index=True),
+    )
+    op.create_table(
+        "notes", *_required(site=sa.String, name=sa.String, text=sa.String), sa.PrimaryKeyConstraint("site", "name")
     )
     op.create_table(
         "open_periods",

@@ -1,0 +1,101 @@
+"""Gets readings and trades into the ledger within a fraction of a second, and only then tells the broker.
+
+Inputs come over a session of their own, which the broker keeps while the daemon is away. A broker sends only some 20
+unacknowledged messages at a time, so on the market's connection the wind would have to wait for the disk.
+"""
+
+import asyncio
+import contextlib
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+
+from ..protocols import Packet, Site
+from ..protocols.broker import Broker
+from ..protocols.clock import Clock
+from ..protocols.link import Link, Session
+from ..protocols.messages import Message, Quotation
+from ..protocols.topics import Topics
+from .records import Record, Slice, records_of, time_of_reading
+from .workers import Worker
+
+MAX_UNRECORDED_S = 0.8
+MAX_WAITING = 100_000  # Records, while the ledger is failing.
+_EVERY_S = 0.2
+
+
+class Recorder:
+    """`on_packet` gets the inputs whose time is known. `lasting` is false for a finite run, which leaves no session."""
+
+    def __init__(
+        self,
+        site: Site,
+        broker: Broker,
+        worker: Worker,
+        clock: Clock,
+        on_packet: Callable[[Packet[Message]], None],
+        lasting: bool,
+    ) -> None:
+        self._site, self._worker, self._clock, self._on_packet = site, worker, clock, on_packet
+        self._topics = Topics.of_ledger(site)
+        session = Session(name=f"gridtick-{site.name}" if lasting else None, holds_acks=True, logs=False)
+        self.link = Link(broker, self._topics, clock, self._receive, session)
+        self.dropped: Counter[str] = Counter()
+        self._records: list[Record] = []
+        self._latest: dict[tuple[str, str], Packet[Message]] = {}
+        self._newest_ts: dict[tuple[str, str], float] = {}
+        self._recorded_at, self._error = -math.inf, ""
+        self._urgent, self._one_at_a_time = asyncio.Event(), asyncio.Lock()
+
+    @property
+    def fault(self) -> str | None:
+        """Why a trade made now might not be recorded."""
+        behind = time.monotonic() - self._recorded_at > MAX_UNRECORDED_S
+        return self._error or (f"nothing has been stored for over {MAX_UNRECORDED_S} s" if behind else None)
+
+    def add(self, slices: list[Slice]) -> None:
+        self._records += slices
+
+    def remember(self, packet: Packet[Message]) -> None:
+        """Keep the newest packet of each topic, for a restart."""
+        key, ts = (packet.body.kind, packet.address), time_of_reading(packet.body, self._clock.now())
+        if ts >= self._newest_ts.get(key, ts):
+            self._newest_ts[key], self._latest[key] = (
+                ts,
+                Packet(packet.address, packet.body.model_copy(update={"ts": ts})),
+            )
+
+    async def run(self, checkpoint: Callable[[], list[Slice]]) -> None:
+        while True:
+            self._urgent.clear()
+            try:
+                await asyncio.shield(self.flush(checkpoint()))
+            except Exception as error:  # The records are kept for the next try.
+                self._error = str(error).partition("\n")[0]
+                await asyncio.sleep(_EVERY_S)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._urgent.wait(), _EVERY_S)
+
+    async def flush(self, open_slices: list[Slice]) -> None:
+        async with self._one_at_a_time:
+            began, acknowledge = time.monotonic(), self.link.receipt()
+            records, latest = self._records.copy(), self._latest.copy()
+            await self._worker.call("record", [*open_slices, *records], dict(map(self._topics.encode, latest.values())))
+            del self._records[: len(records)]
+            self._latest = {key: packet for key, packet in self._latest.items() if packet is not latest.get(key)}
+            self._recorded_at, self._error = began, ""
+            acknowledge()
+
+    def _receive(self, packet: Packet[Message]) -> None:
+        if len(self._records) >= MAX_WAITING:  # Only QoS 0 gets this far: the broker holds the rest back.
+            self.dropped["ledger_backlog"] += 1
+            return
+        self._records += records_of(self._site, packet, self._clock.now())
+        if isinstance(packet.body, Quotation):
+            self._on_packet(packet)
+        elif packet.body.ts is not None:
+            self.remember(packet)
+            self._on_packet(packet)
+        if self.link.unacknowledged >= 10:
+            self._urgent.set()
