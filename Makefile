@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint install
+.PHONY: demo test soak lint install
 
 demo: install
 	@$(BIN)/gridtick demo $(ARGS)
 
 test: .venv/has-test
 	$(BIN)/pytest $(ARGS)
+
+soak: .venv/has-test
+	KILLS=50 $(BIN)/pytest -s -k kills_lose
+	$(BIN)/python benchmarks/soak.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -107,9 +107,9 @@ class Books:
         with self._pages(write=False) as pages:
             if now_s < closure_s or pages.has_plan(day):
                 return
-            history = pages.latest(now_s - self._site.planning.history_days * 86_400)
+            history = pages.sheets(now_s - self._site.planning.history_days * 86_400)
             terms = Terms(self._files.schedules, pages.quotes(now_s, math.inf))
-        plan, quotes = plan_day(self._site, day, (revision.sheet for revision in history), terms, now_s)
+            plan, quotes = plan_day(self._site, day, history, terms, now_s)
         with self._pages() as pages:
             pages.add_plan(plan)
             pages.add_quotes(quotes)
@@ -122,8 +122,7 @@ class Books:
     def _reopen_repriced(self, now_s: float) -> None:
         with self._pages(write=False) as pages:
             terms = Terms(self._files.schedules, pages.quotes(now_s - _REPRICED_S, now_s))
-            sheets = [revision.sheet for revision in pages.latest(now_s - _REPRICED_S)]
-        spans = {(sheet.heading.start_s, sheet.heading.end_s): sheet.period.prices for sheet in sheets}
+            spans = {(s.heading.start_s, s.heading.end_s): s.period.prices for s in pages.sheets(now_s - _REPRICED_S)}
         changed = {span for span, prices in spans.items() if period_prices(terms, *span, prices)[0] != prices}
         with self._pages() as pages:
             pages.reopen(changed)
@@ -132,7 +131,7 @@ class Books:
     def _settle(self, start_s: int, end_s: int, now_s: float) -> None:
         site = self._site
         with self._pages(write=False) as pages:
-            last = next(iter(pages.latest(start_s, end_s)), None)
+            last = next(reversed(pages.revisions(start_s)), None)
             ended = [event for event in pages.events.routed(start_s, end_s) if event.end_s <= min(end_s, now_s)]
         heading = Heading(site.name, start_s, end_s, 0.0, site.currency)
         blank = Sheet(heading, Period((), site.prices.fixed, site.settlement.rule), "site file", self._layout)

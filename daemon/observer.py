@@ -142,7 +142,10 @@ class Observer:
         winds = [self._histories[member].at(ts) for member in bus.buyers]
         wind = np.array([kw or 0.0 for kw in winds])
         net = bus.background_kw - bus.nominal_kw
-        if net > _METER_ZERO * load.sum():
+        if net > _METER_ZERO * load.sum() and (wind > 2 * load * max(bus.scale_before, 1.0)).all():
+            # The load would have had to double. More likely the wind has dropped and its report is missing.
+            bus.scale, bus.background_kw = bus.scale_before, bus.nominal_kw
+        elif net > _METER_ZERO * load.sum():
             # Buyers start to draw one by one as the factor grows. Assuming that too few do overstates the factor.
             order = np.argsort(wind / load)
             bus.scale = bus.scale_in_calm = float(((net + wind[order].cumsum()) / load[order].cumsum()).min())

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import astuple
 from datetime import date, datetime, time, timedelta
+from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -69,11 +70,9 @@ def plan_day(site: Site, day: date, sheets: Iterable[Sheet], terms: Terms, now_s
 
 def _by_hour_of_day(sheets: Iterable[Sheet], zone: ZoneInfo) -> dict[int, list[tuple[dict[str, float], np.ndarray]]]:
     """Each past hour's mean MW by member and tenant, and its mean prices. What a pool sold is put back."""
-    hours: dict[int, list[Sheet]] = defaultdict(list)
-    for sheet in sheets:
-        hours[sheet.heading.start_s // 3600 * 3600].append(sheet)
     history = defaultdict(list)
-    for start_s, parts in hours.items():
+    for start_s, group in groupby(sheets, lambda sheet: sheet.heading.start_s // 3600 * 3600):
+        parts = list(group)
         kwh, seconds = defaultdict(float), defaultdict(float)
         for sheet in parts:
             for member in sheet.period.members:

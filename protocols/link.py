@@ -26,7 +26,8 @@ Result = TypeVar("Result")
 MAX_RATE_PER_S, MAX_BURST = 200, 2000  # For each topic. The burst takes what a broker queues for an absent client.
 _BACKLOG = 10_000  # Readings and statements kept while the broker is away.
 _IN_FLIGHT = 20
-_TIMEOUT_S = 2.0  # With a status every second, a frozen broker is noticed well before a command runs out.
+_TIMEOUT_S = 3.0
+_ACK_S = 1.2  # With a status every second, dispatch to a frozen broker ends within half a command's validity.
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,7 @@ class Link:
             timeout=_TIMEOUT_S,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+        client.pending_calls_threshold = sys.maxsize
         self._paho, self._unacknowledged = client._client, {}
         self._paho.manual_ack_set(session.holds_acks)
         try:
@@ -222,7 +224,9 @@ class Link:
                 try:
                     await asyncio.gather(
                         *(
-                            client.publish(*self._topics.encode(p), qos=1, retain=isinstance(p.body, Status))
+                            client.publish(
+                                *self._topics.encode(p), qos=1, retain=isinstance(p.body, Status), timeout=_ACK_S
+                            )
                             for p in batch
                         )
                     )

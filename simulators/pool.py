@@ -43,8 +43,8 @@ class SimulatedPool:
         return self.revenue - self.energy_kwh / 1000 * self.pool.energy_price_per_mwh
 
     def obey(self, command: Dispatch) -> None:
-        """Validity counts from arrival. A command that a broker held for longer than that is ignored."""
-        if command.ts is not None and command.ts + command.valid_for_s < self._now_s:
+        """Validity counts from arrival. A command that a broker held for half as long is ignored."""
+        if command.ts is not None and command.ts + command.valid_for_s / 2 < self._now_s:
             return
         if command.busy_servers is None or (self._command and command.cycle < self._command.cycle):
             return

@@ -1,9 +1,10 @@
 """Reads and writes one site's periods and plans. Money is only ever added to."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from datetime import date
+from itertools import groupby
 
 import sqlalchemy as sa
 from pydantic import TypeAdapter
@@ -109,8 +110,13 @@ class Pages(InputPages):
             for row in self._db.execute(query.order_by(settlements.c.start_s, settlements.c.revision))
         ]
 
-    def latest(self, start_s: float, end_s: float = _FOR_EVER) -> list[Revision]:
-        return list({revision.sheet.heading.start_s: revision for revision in self.revisions(start_s, end_s)}.values())
+    def sheets(self, start_s: float) -> Iterator[Sheet]:
+        """Each later period's last sheet, in order and one at a time."""
+        query = self._select(settlements, "start_s", "sheet").where(settlements.c.start_s >= start_s)
+        rows = self._db.execute(
+            query.order_by(settlements.c.start_s, settlements.c.revision).execution_options(yield_per=24)
+        )
+        return (_SHEET.validate_python(list(same)[-1].sheet) for _, same in groupby(rows, lambda row: row.start_s))
 
     def entries(self, revision_id: int) -> dict[tuple[str, str], int]:
         """Micro-units by line and account. An adjustment's are the differences from the revision before."""

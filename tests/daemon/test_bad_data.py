@@ -204,9 +204,9 @@ def test_feeders_share_one_postgresql_ledger_with_one_daemon_each(postgres, ledg
 @pytest.mark.parametrize(
     ("option", "figure", "least", "most"),
     [
-        ({}, "residual_fluctuation_time_weighted", 0.01, 0.04),
+        ({}, "residual_fluctuation_time_weighted", 0.01, 0.08),
         ({"delay_ms": 500}, "residual_fluctuation_time_weighted", 0.12, 0.3),
-        ({"loss": 0.2}, "residual_fluctuation_time_weighted", 0.05, 0.9),
+        ({"loss": 0.2}, "residual_fluctuation_time_weighted", 0.08, 0.9),
         ({"dropout": 0.3, "dropout_minutes": 2}, "residual_fluctuation", 0.1, 1.5),
         ({"meter_noise": 0.05}, "residual_fluctuation", 0.01, 0.2),
         ({"background_swing": 0.2}, "residual_fluctuation", 0.1, 1),

@@ -198,6 +198,14 @@ def test_a_meter_and_the_wind_of_its_time_may_come_in_either_order(bench):
     assert shortage(bench) == 80
 
 
+def test_a_meter_that_contradicts_a_strong_wind_does_not_inflate_the_load(bench):
+    bench.wind(wind2=12)
+    bench.send(2, MeterReading(p_kw=100))
+    bench.run(1)
+    bench.wind(wind2=0)
+    assert shortage(bench) == 100
+
+
 def test_a_meter_alone_is_enough_to_trade_on(bench):
     bench.send(2, MeterReading(p_kw=35))
     assert shortage(bench) == 35

@@ -13,12 +13,14 @@ from contextlib import closing, contextmanager
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 from paho.mqtt.publish import multiple
 
 from gridtick.cli.replay import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.ledger import Ledger
+from gridtick.daemon.metering import metered_kwh
 from gridtick.protocols import load_site
 from gridtick.protocols.broker import Broker
 from gridtick.protocols.clock import Clock, cycle_at, rfc3339
@@ -128,24 +130,33 @@ def verifies(ledger):
     return invoke_json("ledger", "verify", "--ledger", ledger)["differences"] == []
 
 
-def test_fifty_kills_lose_no_period_and_no_more_than_the_bound(hatch, site_file, tmp_path):
-    speed, kills, dice = 60, 50, random.Random(5)
+def test_kills_lose_no_period_and_no_more_than_the_bound(hatch, site_file, tmp_path):
+    """`make soak` sets KILLS to 50."""
+    speed, kills, dice = 60, int(os.environ.get("KILLS", "10")), random.Random(5)
     speeds = [dice.choice([0, 2, 3.5, 5, 9]) for _ in range(200)]
-    ledger, site = tmp_path / "ledger.sqlite", load_site(site_file)
+    ledger, site, trading = tmp_path / "ledger.sqlite", load_site(site_file), []
+
+    def recorded_s():
+        with closing(Ledger(ledger, reader=True)) as books, books.pages(site.name, write=False) as pages:
+            return pages.recorded_until() / 100
+
     with mosquitto(tmp_path) as broker, Console(broker).listening() as console:
         clock = Clock(T0, speed, time.time() + 3)
-        pid = hatch(broker, clock)
+        pid, born_s = hatch(broker, clock), T0
         online(console)
         with field_on(broker, site_file, clock, speeds) as (_, reports):
-            selling(reports)
+            eventually(lambda: clock.now() > T0, "the clock to start")
             for kill in range(kills):
-                # Half of them while it is starting, and half while it trades.
-                if kill % 2:
-                    online(console)
-                time.sleep(dice.uniform(0, 0.6))
+                # A third of them come while it is starting.
+                if kill % 3 != 2:
+                    console.until("dispatch/dc31", lambda order, since=born_s: order["ts"] > since)
+                time.sleep(dice.uniform(0, 0.8))
                 os.kill(pid, signal.SIGKILL)
+                killed_s = clock.now()
                 eventually(lambda dead=pid: not alive(dead), "the daemon to die")
-                pid = hatch(broker, clock)
+                trading.append((born_s, recorded_s(), killed_s))
+                born_s, pid = clock.now(), hatch(broker, clock)
+            console.until("dispatch/dc31", lambda order: order["ts"] > max(born_s, T0 + 900))
             end_s = clock.now() // 900 * 900
             last = rfc3339(end_s - 900)
             eventually(lambda: last in str(invoke_json("ledger", "list", "--ledger", ledger)), "the last period")
@@ -166,6 +177,8 @@ def test_fifty_kills_lose_no_period_and_no_more_than_the_bound(hatch, site_file,
     undisturbed = []
     with closing(Ledger(tmp_path / "replay.sqlite")) as books:
         replay(Scenario(site, trace_of(speeds, 97), T0, end_s), books, on_posted=undisturbed.append)
+        with books.pages(site.name) as pages:
+            drawn = pages.readings(["pool/dc31"], T0, end_s)
 
     def total(statements, account, key):
         return sum(getattr(s, key) for s in statements if s.kind == "statement" and s.account == account)
@@ -180,12 +193,19 @@ def test_fifty_kills_lose_no_period_and_no_more_than_the_bound(hatch, site_file,
     held = [(ts, busy) for ts, busy in reports if ts < end_s] + [(end_s, 0)]
     shed_kwh = sum((10_000 - busy) / 10 * (until - ts) for (ts, busy), (until, _) in pairwise(held)) / 3600
     assert total(disturbed, "dc31", "metered_kwh") == pytest.approx(2400 * (end_s - T0) / 3600 - shed_kwh, abs=0.01)
-    # Each kill may leave unpaid a second of trading, and a command's validity.
-    paid_kwh, undisturbed_kwh = -total(disturbed, "dc31", "traded_kwh"), -total(undisturbed, "dc31", "traded_kwh")
-    bound_kwh = kills * (1 + 2) * speed * 199 / 3600
-    print(f"{len(revisions)} periods; paid {paid_kwh:.1f}, shed {shed_kwh:.1f}, undisturbed {undisturbed_kwh:.1f} kWh")
-    assert 0.1 * undisturbed_kwh < paid_kwh <= shed_kwh
-    assert undisturbed_kwh - paid_kwh < bound_kwh
+    # From its first dispatch until it was last recorded, each daemon sold what the undisturbed one did.
+    spans, unrecorded_s = [], [0.0]
+    for born, recorded, killed in [*trading, (born_s, end_s, end_s)]:
+        if sent := [order["ts"] for order in console.on("dispatch/dc31") if born <= order["ts"] <= killed]:
+            spans.append((min(sent[0], end_s), min(max(sent[0], recorded), end_s)))
+            unrecorded_s.append((killed - max(sent[0], recorded)) / speed)
+    starts, ends = np.array(spans).T
+    due_kwh = (2400 * (ends - starts) / 3600 - np.nan_to_num(metered_kwh(drawn, starts, ends, 180))).sum()
+    paid_kwh = -total(disturbed, "dc31", "traded_kwh")
+    print(f"{len(revisions)} periods; paid {paid_kwh:.2f} of {due_kwh:.2f} kWh; unrecorded {max(unrecorded_s):.2f} s")
+    assert max(unrecorded_s) < 1
+    assert paid_kwh == pytest.approx(due_kwh, rel=0.05)
+    assert 1 < paid_kwh <= shed_kwh
 
 
 def test_a_kill_loses_under_a_second_and_the_pool_is_picked_up_where_it_is(broker, hatch, site_file, tmp_path):
@@ -226,8 +246,10 @@ def test_a_broker_that_restarts_or_freezes(hatch, site_file, tmp_path):
             thawed_s = time.time()
             first.send_signal(signal.SIGCONT)
             console.until("dispatch/dc31", lambda order: order["ts"] > thawed_s and order["reduction_kw"] > 195)
+            selling(reports)
 
             first.kill()
+            first.wait()
             at_full_service(reports)
             with mosquitto_process(config, port), Console(broker).listening() as again:
                 restarted_s = time.time()
@@ -307,6 +329,7 @@ def test_a_power_flow_that_does_not_converge_passes_when_the_load_does(hatch, tm
             until()
 
 
+@pytest.mark.parametrize("broker", ["mosquitto"], indirect=True)
 def test_a_second_daemon_refuses_to_start(broker, hatch, site_file, tmp_path):
     with Console(broker).listening() as console:
         hatch(broker)
