@@ -2,6 +2,7 @@
 
 import re
 import signal
+import sys
 import threading
 from collections.abc import Callable
 
@@ -35,13 +36,15 @@ def run_daemon(site_file: str | None, market: MarketMode | None, broker_url: str
         ledger = ledger or f"{site.name}.sqlite"
         log.info("site loaded", site=site.name, market=site.market.mode, ledger=re.sub(r"(?<=://).*@|\?.*", "", ledger))
 
-        async def serve() -> None:
+        async def serve() -> list[str]:
             service = Service(site, broker, ledger, workers, Clock())
             on_stop_signal(service.stop)
             await service.run()
             log.info("cycle timing", **service.timing.summary())
+            return service.status.reasons
 
-        run_loop(serve())
+        if any(reason.startswith("ledger") for reason in run_loop(serve())):
+            sys.exit(1)  # The last records could not be stored. The log says why.
 
 
 def run_broker(port: int) -> None:
