@@ -5,7 +5,7 @@ from typing import Any
 
 from ..protocols.clock import rfc3339
 from ..settlement import MICRO
-from .output import console, figure, print_json, print_table, span
+from .output import console, figure, line_name, print_json, print_table, span
 
 _PERIODS_SHOWN = 2
 
@@ -87,7 +87,7 @@ def _show_statements(summary: dict[str, Any]) -> None:
             "Account",
             "Bought kWh",
             "Deviation kWh",
-            *(line.capitalize().replace("_", "-") for line in lines),
+            *map(line_name, lines),
             "Total",
         ]
         print_table(f"Statements for {span(statements[0]['covered_s'])} of the period from {start}", headings, rows)

@@ -10,7 +10,7 @@ from ..settlement import MICRO, Event, Member, Period, Settlement, Tenant, settl
 from ..settlement.events import CLUSTER
 from ..settlement.period import delivered
 from ..settlement.rules import robust_allowance
-from .output import figure, span
+from .output import figure, line_name, span
 
 
 def explain(revisions: list[Revision], account: str) -> Iterator[str]:
@@ -38,7 +38,7 @@ def explain(revisions: list[Revision], account: str) -> Iterator[str]:
     else:
         for line, amount in amounts.items():
             others = (f"{name} {_money(n / MICRO)}" for name, n in settlement.entries[line].items() if name != account)
-            yield f"{_name(line)}: the other side of {', '.join(others)} = {_money(amount)}"
+            yield f"{line_name(line)}: the other side of {', '.join(others)} = {_money(amount)}"
     yield f"Total: {_money(sum(amounts.values()))}"
     yield from settlement.notes
     yield ""
@@ -113,7 +113,7 @@ def _tenant(host: Member, tenant: Tenant, settlement: Settlement, amount: float)
     expected = {other.id: settlement.expected_cost[other.id] for other in host.tenants}
     own, bill, size = expected[tenant.id], sum(lines.values()), sum(map(abs, expected.values()))
     yield f"{'Partly estimated' if tenant.estimated else 'Metered'}: {_kwh(tenant.metered_kwh)}"
-    parts = " + ".join(f"{_name(line).lower()} {_money(part)}" for line, part in lines.items())
+    parts = " + ".join(f"{line_name(line).lower()} {_money(part)}" for line, part in lines.items())
     yield f"{host.id}'s bill: {parts} = {_money(bill)}"
     shares, surprise = ", ".join(f"{name} {_money(v)}" for name, v in expected.items()), bill - sum(expected.values())
     yield f"Expected shares: {shares}; sum {_money(bill - surprise)}\n"
@@ -138,10 +138,6 @@ def _event(event: Event, account: str) -> Iterator[str]:
             yield f"Profit: {_kwh(abs(change))} x {rate} a kWh, by its instruction = {_money(party.profit)}"
         yield f"Share: gain {_money(gain)} x Shapley {_money(party.shapley)} / {_money(planned)} = {_money(share)}"
         yield f"Events: profit - share = {_money(event.pool_micro()[account] / MICRO)}"
-
-
-def _name(line: str) -> str:
-    return line.capitalize().replace("_", "-")
 
 
 def _money(amount: float) -> str:

@@ -13,7 +13,7 @@ from ..daemon.audit import audit_period
 from ..daemon.ledger import Ledger, Revision
 from ..protocols import InputError
 from ..protocols.clock import rfc3339
-from ..protocols.errors import suggest
+from ..protocols.errors import first_line, suggest
 from ..settlement import MICRO, SUPPLIER
 from .explain import explain
 from .output import console, figure, output_file, print_json, print_table, span, write_csv
@@ -87,8 +87,7 @@ def run_verify(location: str, site: str | None, as_json: bool) -> bool:
                     with ledger.pages(name, write=False) as pages:
                         differences += [f"{name}, {difference}" for difference in audit_period(pages, start_s)]
                 except (ValueError, TypeError, LookupError, SQLAlchemyError) as error:
-                    cause = str(error).partition("\n")[0]
-                    differences.append(f"{name}, {rfc3339(start_s)}: the stored rows are damaged: {cause}")
+                    differences.append(f"{name}, {rfc3339(start_s)}: the stored rows are damaged: {first_line(error)}")
             count += len(periods)
     if as_json:
         print_json({"periods": count, "differences": differences})

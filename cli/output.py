@@ -38,6 +38,11 @@ def figure(value: float | None, digits: int = 2) -> str:
     return "" if value is None else f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
+def line_name(line: str) -> str:
+    """A statement's line as a person reads it: `day_ahead` is Day-ahead."""
+    return line.capitalize().replace("_", "-")
+
+
 def in_cents(amounts: dict[str, float]) -> list[float]:
     """To cents, and then their total, which they add up to."""
     cents = list(to_cents({name: round(amount * MICRO) for name, amount in amounts.items()}).values())

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from ..protocols import Packet, Site
 from ..protocols.broker import Broker
 from ..protocols.clock import Clock
+from ..protocols.errors import first_line
 from ..protocols.link import Link, Session
 from ..protocols.messages import Message, Quotation
 from ..protocols.topics import Topics
@@ -72,7 +73,7 @@ class Recorder:
             try:
                 await asyncio.shield(self.flush(checkpoint()))
             except Exception as error:  # The records are kept for the next try.
-                self._error = str(error).partition("\n")[0]
+                self._error = first_line(error)
                 await asyncio.sleep(_EVERY_S)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._urgent.wait(), _EVERY_S)

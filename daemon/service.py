@@ -12,6 +12,7 @@ import structlog
 from ..protocols import Packet, Site
 from ..protocols.broker import Broker
 from ..protocols.clock import Clock, cycle_at, rfc3339, time_of
+from ..protocols.errors import first_line
 from ..protocols.link import Link, Session
 from ..protocols.messages import Decision, Dispatch, Message, Plan, Quotation, Statement, Status
 from ..protocols.schedules import read_contracts
@@ -95,7 +96,7 @@ class Service:
                 await self._post(final)
                 await asyncio.gather(self._workers.store.call("close"), self._workers.books.call("close"))
             except Exception as error:
-                reasons.append(f"ledger: {str(error).partition(chr(10))[0]}")
+                reasons.append(f"ledger: {first_line(error)}")
             self._herald.announce(Status(state="offline", reasons=reasons, dropped=self._dropped()), self._link)
             await self._link.flush()
             for task in endless:
@@ -209,7 +210,7 @@ class Service:
                     await self._post()
                     self._faults.pop("settlement", None)
             except Exception as error:
-                self._faults["settlement"] = str(error).partition("\n")[0]
+                self._faults["settlement"] = first_line(error)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._stopped.wait(), 0.5)
 

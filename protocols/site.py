@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..grid import Feeder, load_feeder
-from ..market import Cluster, Mode, Shift, Unservable
+from ..market import Cluster, DataCenter, Mode, Shift, Unservable
 from ..settlement import OPERATOR, SUPPLIER, Prices, Rule, RuleError
 from ..settlement.events import CLUSTER
 from ..settlement.rules import check_rule
@@ -263,14 +263,19 @@ class Site(Section):
         baselines = zip(sites, Shift(cluster, {}).baseline_kw.tolist(), strict=True)
         return replace(cluster, sites=tuple(replace(own, baseline_kw=kw) for own, kw in baselines))
 
+    @property
+    def remote_sites(self) -> list[DataCenter]:
+        """The cluster's sites that are not on this feeder. Each reports on a pool topic of its own name."""
+        return [own for own in self.data_centers.sites if own.name not in self.pool_of]
+
     @cached_property
     def most_kw(self) -> dict[str, float]:
         """For each measurement's topic, the size past which it is not believed."""
         most = {f"wind/{buyer.id}": buyer.wind_kw(120.0) for buyer in self.buyers}
         most |= {f"pool/{pool.id}": 2 * pool.model.power_kw(pool.servers) for pool in self.pools}
-        remote = [own for own in self.data_centers.sites if own.name not in self.pool_of]
         most |= {
-            f"pool/{own.name}": 2 * own.power_kw(own.servers, own.servers * own.requests_per_server_s) for own in remote
+            f"pool/{own.name}": 2 * own.power_kw(own.servers, own.servers * own.requests_per_server_s)
+            for own in self.remote_sites
         }
         most |= {
             f"tenant/{t.id}": 2 * max(float(t.net_kw(t.model.capacity_per_s, 0)), t.turbine_kw) for t in self.tenants

@@ -64,7 +64,7 @@ class Topics:
             MeterReading: [str(bus) for bus in site.grid.buses],
             WindSample: buyers,
             Bid: buyers + pools,
-            PoolReport: pools + [name for name in retailers if name not in site.pool_of],
+            PoolReport: pools + [own.name for own in site.remote_sites],
             EventCall: retailers,
             TenantReading: [tenant.id for tenant in site.tenants],
             PriceQuote: [""],

@@ -12,8 +12,7 @@ class SimulatedCluster:
     """`due_s` is when it next acts. A site runs at its baseline unless a route is in force."""
 
     def __init__(self, site: Site, start_s: float) -> None:
-        self._sites = {own.name: own for own in site.data_centers.sites}
-        self._remote = [name for name in self._sites if name not in site.pool_of]
+        self._remote = {own.name: own for own in site.remote_sites}
         self._routes: dict[tuple[str, float], Route] = {}
         self._calls: list[tuple[float, Packet[Message]]] = []
         for rehearsal in site.cluster.rehearsals if site.cluster else ():
@@ -48,8 +47,8 @@ class SimulatedCluster:
     def reports(self, now_s: float) -> list[Packet[Message]]:
         """From the sites that are not on the feeder. Each works out its own draw from its servers and requests."""
         packets: list[Packet[Message]] = []
-        for name in self._remote:
-            site, route = self._sites[name], self.route(name, now_s)
+        for name, site in self._remote.items():
+            route = self.route(name, now_s)
             self._reported[name] = route
             if route:
                 busy = sum(route.requests_per_s) / site.requests_per_server_s
