@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 
 __all__ = ["main"]
 
@@ -12,6 +13,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A member's name may not be in the terminal's code page.
+    warnings.formatwarning = lambda message, *_, **__: f"{message}\n"  # Notices are for users: no file or line.
     from .app import app
 
     try:
@@ -22,6 +24,6 @@ def main() -> None:
 
         if not isinstance(error, InputError | NotConverged):
             raise
-        cure = ". Make the loads or pools smaller, or move them nearer to bus 1" * isinstance(error, NotConverged)
+        cure = ". Make the loads or pools smaller, or move them nearer to the head" * isinstance(error, NotConverged)
         print(f"error: {error}{cure}", file=sys.stderr)
         sys.exit(2)

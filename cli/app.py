@@ -6,7 +6,21 @@ from typing import Annotated
 import typer
 
 from . import app_coalition, app_ledger
-from .options import AsJson, BrokerUrl, Column, Dates, Market, Seed, SiteFile, Start, WindFile, duration_option
+from .options import (
+    AsJson,
+    BrokerUrl,
+    Column,
+    FileFlags,
+    Market,
+    Record,
+    Seed,
+    SiteFile,
+    Start,
+    Unit,
+    WindFlags,
+    duration_option,
+    with_groups,
+)
 
 SEED = 19  # Its first hour leaves each of the built-in turbines short some of the time.
 
@@ -37,47 +51,57 @@ def _options(
 
 
 @app.command()
+@with_groups
 def demo(
+    wind: WindFlags,
+    files: FileFlags,
     site: SiteFile = None,
-    wind: WindFile = None,
     speed: Annotated[float, typer.Option(min=0.1, max=600, help="Times real speed. 1 is real time.")] = 60,
     duration: Annotated[float | None, duration_option("How much to play. Default: 1h.")] = None,
     broker: Annotated[str | None, typer.Option(metavar="URL", help="Use this broker, not the embedded one.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the summary, minutes and ledger here.")] = None,
     start: Start = None,
     market: Market = None,
-    column: Column = None,
-    date_order: Dates = None,
     seed: Seed = SEED,
+    record: Record = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a broker, the field and the daemon together."""
     from .demo import run_demo
-    from .scenario import WindChoice, load_scenario
+    from .scenario import load_scenario
 
-    scenario = load_scenario(site, market, WindChoice(wind, column, date_order, seed), start, duration, 3600)
-    run_demo(scenario, speed, broker, out, as_json)
+    scenario = load_scenario(site, market, wind, files, seed, start, duration, 3600, speed)
+    run_demo(scenario, speed, broker, out, record, as_json)
 
 
 @app.command()
+@with_groups
 def replay(
+    wind: WindFlags,
+    files: FileFlags,
     site: SiteFile = None,
     *,
-    wind: WindFile = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For summary.json, minutes.csv and ledger.sqlite.")],
     start: Start = None,
     duration: Annotated[float | None, duration_option("How much to play. Default: 24h, or to the file's end.")] = None,
     market: Market = None,
-    column: Column = None,
-    date_order: Dates = None,
     seed: Seed = SEED,
+    recording: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Play a live run's inputs, not the field.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Play recorded wind offline, as fast as possible."""
-    from .replay import run_replay
-    from .scenario import WindChoice, load_scenario
+    if recording:
+        from .rerun import run_recording
 
-    scenario = load_scenario(site, market, WindChoice(wind, column, date_order, seed), start, duration, 86_400)
+        if wind.wind or start or duration or market:
+            raise typer.BadParameter("a recording is played whole. Leave out --wind, --start, --duration and --market")
+        return run_recording(recording, site, out, as_json)
+    from .replay import run_replay
+    from .scenario import load_scenario
+
+    scenario = load_scenario(site, market, wind, files, seed, start, duration, 86_400)
     run_replay(scenario, out, as_json)
 
 
@@ -91,32 +115,60 @@ def run(
         typer.Option(metavar="PATH_OR_URL", help="An SQLite file, or postgresql://... Default: <site name>.sqlite."),
     ] = None,
     market: Market = None,
+    lock_step: Annotated[bool, typer.Option("--lock-step", help="Take the time from the topic 'clock'.")] = False,
+    record: Record = None,
 ) -> None:
     """Run the daemon until it is stopped."""
     from .serve import run_daemon
 
-    run_daemon(site, market, broker, ledger)
+    run_daemon(site, market, broker, ledger, lock_step, record)
 
 
 @app.command()
+@with_groups
 def simulate(
+    wind: WindFlags,
+    files: FileFlags,
     site: SiteFile = None,
     *,
     broker: BrokerUrl,
-    wind: WindFile = None,
     start: Start = None,
     duration: Annotated[float | None, duration_option("Stop after this long. Default: run until stopped.")] = None,
-    column: Column = None,
-    date_order: Dates = None,
     seed: Seed = SEED,
+    lock_step: Annotated[bool, typer.Option("--lock-step", help="Keep the time, for run --lock-step.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run the simulated field in real time."""
-    from .scenario import WindChoice, load_scenario
+    """Run the simulated field, in real time or in lock-step."""
+    from .scenario import load_scenario
     from .simulate import run_field
 
-    scenario = load_scenario(site, None, WindChoice(wind, column, date_order, seed), start, duration, 30 * 86_400)
-    run_field(scenario, broker, duration, as_json)
+    scenario = load_scenario(site, None, wind, files, seed, start, duration, 86_400 if lock_step else 30 * 86_400)
+    run_field(scenario, broker, duration, lock_step, as_json)
+
+
+@app.command()
+@with_groups
+def trace(
+    files: FileFlags,
+    file: Annotated[Path, typer.Argument(help="CSV or other text, Excel or Parquet; packed or not.")],
+    column: Column = None,
+    unit: Unit = None,
+    workload: Annotated[bool, typer.Option("--workload", help="It is a tenant's workload, not wind.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show how a wind file is read."""
+    from .trace import run_trace
+
+    run_trace(file, column, unit, workload, files.hints(), as_json)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schemas of the messages."""
+    from ..protocols.schemas import message_schemas
+    from .output import print_json
+
+    print_json(message_schemas())
 
 
 @app.command("broker")

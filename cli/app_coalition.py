@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .options import AsJson, Column, Dates
+from .options import AsJson, FileFlags, WindFlags, with_groups
 
 app = typer.Typer()
 
@@ -19,7 +19,9 @@ Currency = Annotated[
 
 
 @app.command()
+@with_groups
 def settle(
+    files: FileFlags,
     file: Annotated[
         Path, typer.Argument(help="CSV: period, member, contract_mwh, actual_mwh, and penalties or prices.")
     ],
@@ -37,7 +39,6 @@ def settle(
     shortfall: Annotated[float | None, _SHORTFALL] = None,
     surplus: Annotated[float | None, _SURPLUS] = None,
     currency: Currency = "EUR",
-    date_order: Dates = None,
     seed: Annotated[int, typer.Option(min=0, help="For Shapley shares of more than 20 members.")] = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write each member's share of each period, as CSV.")
@@ -47,12 +48,15 @@ def settle(
     """Share a coalition's imbalance cost."""
     from .settle import load_periods, run_settle
 
-    periods = load_periods(file, prices, (day_ahead, shortfall, surplus), currency, date_order)
+    periods = load_periods(file, prices, (day_ahead, shortfall, surplus), currency, files.hints())
     run_settle(periods, rule, compare, axioms, seed, out, as_json)
 
 
 @app.command()
+@with_groups
 def bid(
+    files: FileFlags,
+    wind: WindFlags,
     file: Annotated[Path, typer.Argument(help="CSV: time, then each tenant's net demand in MW.")],
     day_ahead: Annotated[float, _DAY_AHEAD],
     shortfall: Annotated[float, _SHORTFALL],
@@ -61,37 +65,33 @@ def bid(
         str | None,
         typer.Option("--site", metavar="SITE", help="Read FILE as requests a second, of this site's tenants."),
     ] = None,
-    wind: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="With --site: the wind at the tenants' turbines.")
-    ] = None,
     hour: Annotated[
         int | None, typer.Option(min=0, max=23, help="Table the coalitions for this hour, not the whole day.")
     ] = None,
-    column: Column = None,
-    date_order: Dates = None,
     as_json: AsJson = False,
 ) -> None:
     """Plan tenants' joint day-ahead bid, and their shares."""
     from .bid import load_demand, run_bid
 
-    run_bid(*load_demand(file, site, wind, column, date_order), (day_ahead, shortfall, surplus), hour, as_json)
+    run_bid(*load_demand(file, site, wind, files), (day_ahead, shortfall, surplus), hour, as_json)
 
 
 @app.command()
+@with_groups
 def contract(
+    files: FileFlags,
     file: Annotated[Path, typer.Argument(help="CSV: time, then each producer's output in MW.")],
     prices: Annotated[list[Path], _PRICES],
     day_ahead: Annotated[
         float | None, typer.Option(metavar="PRICE", help="Tomorrow's day-ahead price. Default: each hour's mean.")
     ] = None,
     currency: Currency = "EUR",
-    date_order: Dates = None,
     as_json: AsJson = False,
 ) -> None:
     """Find each producer's own best day-ahead contract."""
     from .contract import run_contract
 
-    run_contract(file, prices, day_ahead, currency, date_order, as_json)
+    run_contract(file, prices, day_ahead, currency, files.hints(), as_json)
 
 
 @app.command()

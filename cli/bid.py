@@ -9,23 +9,20 @@ from ..market import joint_bid
 from ..protocols import InputError, load_site
 from ..protocols.clock import rfc3339
 from ..protocols.schedules import History, match_columns, read_history
-from ..protocols.times import DateOrder
-from ..protocols.wind import read_wind
 from ..settlement import Prices
 from ..settlement.games import players_of
+from .options import FileFlags, WindFlags
 from .output import console, figure, print_json, print_table
 from .settle import flag_prices
 
 _TENANTS_TABLED = 8  # 255 coalitions.
 
 
-def load_demand(
-    file: Path, site: str | None, wind: Path | None, column: str | None, date_order: DateOrder | None
-) -> tuple[History, np.ndarray]:
+def load_demand(file: Path, site: str | None, wind: WindFlags, flags: FileFlags) -> tuple[History, np.ndarray]:
     """The file, and the net demand in MW that each of its cells stands for."""
-    history = read_history(file, date_order)
+    history = read_history(file, None if site else "MW", flags.hints())
     if site is None:
-        if wind:
+        if wind.wind:
             raise InputError("--wind: needs --site, which describes the tenants' servers and turbines")
         return history, history.values
 
@@ -33,7 +30,7 @@ def load_demand(
     if not tenants:
         raise InputError(f"--site: {site} has no tenants. See: gridtick init --example colocation")
     match_columns(file, history, tenants, "tenant")
-    trace = wind and read_wind(wind, column, date_order)
+    trace = wind.read(flags)
     notices = list(trace.notices) if trace else []
     demand_mw = np.empty_like(history.values)
     for index, name in enumerate(history.names):
@@ -43,15 +40,17 @@ def load_demand(
                 f"{file}, line {history.lines[rows[0]]}: {name}: {requests[rows[0]]:,.0f} requests a second is outside "
                 f"0 to {tenant.model.capacity_per_s:,.0f}, which is what its servers take within max_delay_s"
             )
-        if tenant.turbine_kw and not trace:
+        if tenant.peak_wind_kw and not trace:
             raise InputError(f"--wind: {name} has a turbine. Give a wind file, or set its turbine_kw to 0")
         times = history.time_s + tenant.wind_offset_days * 86_400
         if trace and not trace.start_s <= history.time_s[0] < trace.end_s:
-            raise InputError(f"{wind}: has no wind for {rfc3339(history.time_s[0], history.zone)}, when {file} starts")
+            raise InputError(
+                f"{wind.wind}: has no wind for {rfc3339(history.time_s[0], history.zone)}, when {file} starts"
+            )
         if trace and times[-1] >= trace.end_s:
-            notices.append(f"{wind} is too short for {name}, so its wind wraps to the start.")
+            notices.append(f"{wind.wind} is too short for {name}, so its wind wraps to the start.")
         speed = [trace.at(time_s)[0] for time_s in times.tolist()] if trace else 0.0
-        demand_mw[:, index] = tenant.net_kw(requests, speed) / 1000
+        demand_mw[:, index] = tenant.net_kw(requests, speed, bool(trace and trace.unit == "kW")) / 1000
     for notice in notices:
         console(stderr=True).print(notice, style="yellow")
     return history, demand_mw

@@ -8,9 +8,9 @@ import numpy as np
 from ..market import best_contract, expected_penalties
 from ..protocols import InputError
 from ..protocols.fields import MAX_PRICE_PER_MWH
+from ..protocols.hints import FileHints
 from ..protocols.schedules import PRICE_HEADER, History, read_history, read_prices
 from ..protocols.terms import PRICES, Schedule, Terms
-from ..protocols.times import DateOrder
 from .output import figure, print_json, print_table
 
 
@@ -27,13 +27,13 @@ def run_contract(
     price_files: list[Path],
     day_ahead: float | None,
     currency: str,
-    date_order: DateOrder | None,
+    hints: FileHints,
     as_json: bool,
 ) -> None:
     if day_ahead is not None and not abs(day_ahead) <= MAX_PRICE_PER_MWH:
         raise InputError("--day-ahead: give a price of at most a million in size")
-    history = read_history(file, date_order)
-    prices = past_prices(read_prices(price_files, currency, date_order), history)
+    history = read_history(file, "MW", hints)
+    prices = past_prices(read_prices(price_files, currency, hints), history)
     hours: list[dict[str, Any]] = []
     for hour, production in history.by_hour_of_day(history.values).items():
         if hour not in prices:

@@ -26,19 +26,23 @@ from .stage import READY, STOP, Part, daemon_part, field_part, play
 _LEAD_S = 0.7  # From the cue to the clock's release, for the field to connect.
 
 
-def run_demo(scenario: Scenario, speed: float, broker_url: str | None, out: Path | None, as_json: bool) -> None:
+def run_demo(
+    scenario: Scenario, speed: float, broker_url: str | None, out: Path | None, record: Path | None, as_json: bool
+) -> None:
     on_stop_signal(_interrupt)
     clock = Clock(scenario.start_s, speed, released_at=math.inf)
-    with results_in(out, scenario) as results:
+    with results_in(out, scenario.trace.zone) as results:
         with ExitStack() as stack:
             broker = Broker.parse(broker_url) if broker_url else stack.enter_context(embedded_broker())
             playing = stack.enter_context(Playing(scenario, f"at {speed:g} times real speed, on {broker}"))
             pipes = {
-                stack.enter_context(_child(daemon_part, scenario, broker, clock, str(results.ledger))): "daemon",
+                stack.enter_context(
+                    _child(daemon_part, scenario, broker, clock, str(results.ledger), record)
+                ): "daemon",
                 stack.enter_context(_child(field_part, scenario, broker, clock)): "field",
             }
             measured = _direct(pipes, clock, results, playing)
-        summary = results.summarise(measured["field"] | measured["daemon"])
+        summary = results.summarise(scenario.site, scenario.describe() | measured["field"] | measured["daemon"])
     show_summary(summary, as_json, out)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from ..protocols.clock import rfc3339
 from ..settlement import MICRO
 from .output import console, figure, line_name, print_json, print_table, span
+from .results import FILES
 
 _PERIODS_SHOWN = 2
 
@@ -15,28 +16,13 @@ def show_summary(summary: dict[str, Any], as_json: bool, out: Path | None = None
         print_json(summary)
         return
     say, currency = console().print, summary["currency"]
-    residual, weighted = summary["residual_fluctuation"], summary["residual_fluctuation_time_weighted"]
-    if not summary["pools"]:
-        say("\nThe site has no pool, so nothing was traded in the 10 ms market.", style="bold")
-    elif residual is None or weighted is None:
-        say(
-            "\nHead power would have been flat without the market, so there was no fluctuation to remove.", style="bold"
-        )
+    if compared := summary.get("against_recording"):
+        say(f"Played {summary['recording']}, from {summary['start']} to {summary['end']}.")
+        for what, name in (("cycles", "Dispatch"), ("statements", "Totals")):
+            wrong, count = compared[f"{what}_that_differ"], compared[what]
+            say(f"  {name} as recorded in {count - wrong:,} of {count:,} {what}.", style="red" if wrong else "")
     else:
-        say(f"\nFluctuation removed: {1 - residual:.2%} ({summary['market']} market)", style="bold")
-        left_kw, baseline_kw = figure(summary["std_head_kw"]), figure(summary["baseline"]["std_head_kw"])
-        say(f"  Standard deviation of head power: {left_kw} kW, against {baseline_kw} kW with no market.")
-        say(f"  Weighted by time, with ramps and delays: {1 - weighted:.2%} removed.")
-        if any(event["shifted"] for event in summary.get("events", ())):
-            say("  An event's steps count as fluctuation too, and the market is not meant to remove them.")
-        if summary.get("speed", 1) > 1:
-            say(f"  At this speed, message delays count {summary['speed']:g} times their real length.")
-    if summary["pools"]:
-        say(f"  Wind shortage {summary['shortage_kwh']:,.1f} kWh; pools shed {summary['reduction_kwh']:,.1f} kWh.")
-    for name, pool in summary["pools"].items():
-        profit, alone = figure(pool["profit"]), figure(pool["profit_without_market"])
-        say(f"\nProfit of {name}: {profit} {currency}, against {alone} without trading", style="bold")
-        say(f"  The market paid it {figure(pool['market_revenue'])} {currency} for idling servers.")
+        _show_field(summary)
     if timing := summary.get("timing"):
         say(f"\nCycle timing (soft real time), over {timing['ticks']:,} ticks of 10 ms", style="bold")
         for label, key in (("Tick lateness", "lateness"), ("Work in a cycle", "cycle")):
@@ -62,7 +48,33 @@ def show_summary(summary: dict[str, Any], as_json: bool, out: Path | None = None
         for member, reason in plan["unplanned"].items():
             say(f"  {member} has no bid: {reason}.")
     if out:
-        say(f"\nWrote summary.json, minutes.csv and ledger.sqlite to {out}")
+        say(f"\nWrote {', '.join(name for name in FILES if (out / name).exists())} to {out}")
+
+
+def _show_field(summary: dict[str, Any]) -> None:
+    say, currency = console().print, summary["currency"]
+    residual, weighted = summary["residual_fluctuation"], summary["residual_fluctuation_time_weighted"]
+    if not summary["pools"]:
+        say("\nThe site has no pool, so nothing was traded in the 10 ms market.", style="bold")
+    elif residual is None or weighted is None:
+        say(
+            "\nHead power would have been flat without the market, so there was no fluctuation to remove.", style="bold"
+        )
+    else:
+        say(f"\nFluctuation removed: {1 - residual:.2%} ({summary['market']} market)", style="bold")
+        left_kw, baseline_kw = figure(summary["std_head_kw"]), figure(summary["baseline"]["std_head_kw"])
+        say(f"  Standard deviation of head power: {left_kw} kW, against {baseline_kw} kW with no market.")
+        say(f"  Weighted by time, with ramps and delays: {1 - weighted:.2%} removed.")
+        if any(event["shifted"] for event in summary.get("events", ())):
+            say("  An event's steps count as fluctuation too, and the market is not meant to remove them.")
+        if summary.get("speed", 1) > 1:
+            say(f"  At this speed, message delays count {summary['speed']:g} times their real length.")
+    if summary["pools"]:
+        say(f"  Wind shortage {summary['shortage_kwh']:,.1f} kWh; pools shed {summary['reduction_kwh']:,.1f} kWh.")
+    for name, pool in summary["pools"].items():
+        profit, alone = figure(pool["profit"]), figure(pool["profit_without_market"])
+        say(f"\nProfit of {name}: {profit} {currency}, against {alone} without trading", style="bold")
+        say(f"  The market paid it {figure(pool['market_revenue'])} {currency} for idling servers.")
 
 
 def _show_statements(summary: dict[str, Any]) -> None:

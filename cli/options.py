@@ -1,10 +1,18 @@
 """Arguments that several commands share."""
 
+import functools
+import inspect
 import re
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+
+if TYPE_CHECKING:
+    from ..protocols.hints import FileHints
+    from ..protocols.trace import Trace
 
 _SECONDS = {"d": 86_400, "h": 3600, "m": 60, "min": 60, "s": 1}
 
@@ -13,18 +21,18 @@ MarketMode = Literal["loss-aware", "one-to-one", "off"]
 DateOrder = Literal["dmy", "mdy"]
 
 
-def seconds(duration: str) -> float:
+def seconds(duration: str, least: float = 1) -> float:
     part = r"(\d+(?:\.\d+)?)(d|h|min|m|s)"
     total = sum(float(count) * _SECONDS[unit] for count, unit in re.findall(part, duration))
-    if not re.fullmatch(f"({part})+", duration) or not 1 <= total <= 3660 * 86_400:
+    if not re.fullmatch(f"({part})+", duration) or not least <= total <= 3660 * 86_400:
         raise typer.BadParameter(
-            f"'{duration}' is not a duration from 1s to 3660d. Write it like 90s, 15m, 1h30m or 7d"
+            f"'{duration}' is not a duration from {least:g}s to 3660d. Write it like 90s, 15m, 1h30m or 7d"
         )
     return total
 
 
-def duration_option(description: str) -> typer.models.OptionInfo:
-    return typer.Option(parser=seconds, metavar="TIME", help=description)
+def duration_option(description: str, least_s: float = 1) -> typer.models.OptionInfo:
+    return typer.Option(parser=lambda text: seconds(text, least_s), metavar="TIME", help=description)
 
 
 SiteFile = Annotated[
@@ -33,11 +41,10 @@ SiteFile = Annotated[
 BrokerUrl = Annotated[
     str, typer.Option(metavar="URL", help="The broker, as mqtt://HOST:PORT or mqtts://USER@HOST:PORT.")
 ]
-WindFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="An NREL MIDC export or a time,speed CSV. Left out: synthetic wind.")
+Column = Annotated[str | None, typer.Option(metavar="NAME", help="The column, where several could be meant.")]
+Unit = Annotated[
+    str | None, typer.Option("--unit", metavar="UNIT", help="m/s, km/h, knots, mph, W, kW or MW, if the file has none.")
 ]
-Column = Annotated[str | None, typer.Option(metavar="NAME", help="The speed column, where the file has several.")]
-Dates = Annotated[DateOrder | None, typer.Option(help="Day first or month first, where the dates do not show it.")]
 Start = Annotated[
     str | None,
     typer.Option(
@@ -46,5 +53,68 @@ Start = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="For synthetic wind.")]
 Market = Annotated[MarketMode | None, typer.Option(help="Overrides the site file's market mode.")]
+Record = Annotated[Path | None, typer.Option(metavar="FILE", help="Record the inputs, for replay --recording.")]
 OutFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+@dataclass(frozen=True)
+class FileFlags:
+    """What data files may not say for themselves."""
+
+    date_order: Annotated[
+        DateOrder | None, typer.Option(help="Day first or month first, if the dates do not show it.")
+    ] = None
+    zone: Annotated[
+        str | None, typer.Option("--zone", metavar="ZONE", help="Of times that have none: +01:00, Europe/Oslo.")
+    ] = None
+    step: Annotated[float | None, duration_option("From row to row, in a file with no times.", 0.001)] = None
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook that has several.")] = None
+    where: Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Read only such rows.")] = None
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="If not Unicode or Windows-1252.")] = None
+
+    def hints(self) -> "FileHints":
+        from pydantic import ValidationError
+
+        from ..protocols import InputError
+        from ..protocols.hints import FileHints
+
+        if any("=" not in pair for pair in self.where or ()):
+            raise InputError("--where: write it as COLUMN=VALUE")
+        keys: dict[str, Any] = asdict(self) | {"where": dict(pair.split("=", 1) for pair in self.where or ())}
+        try:
+            return FileHints(step_s=keys.pop("step"), **keys)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise InputError(
+                f"--{fault['loc'][0]}: '{fault['input']}' {fault['msg'].removeprefix('Value error, ')}"
+            ) from None
+
+
+@dataclass(frozen=True)
+class WindFlags:
+    wind: Annotated[Path | None, typer.Option(metavar="FILE", help="Recorded wind. See: gridtick trace --help")] = None
+    column: Column = None
+    unit: Unit = None
+
+    def read(self, flags: FileFlags) -> "Trace | None":
+        from ..protocols.wind import read_wind
+
+        return self.wind and read_wind(self.wind, self.column, self.unit, flags.hints())
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spreads each dataclass among a command's parameters into flags, which Typer cannot do by itself."""
+    parameters = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {one.name: one.annotation for one in parameters if is_dataclass(one.annotation)}
+    flags = [one for one in parameters if one.name not in groups]
+    flags += [one for group in groups.values() for one in inspect.signature(group).parameters.values()]
+
+    @functools.wraps(command)
+    def spread(**given: Any) -> None:
+        built = {name: group(*(given.pop(field.name) for field in fields(group))) for name, group in groups.items()}
+        command(**given, **built)
+
+    setattr(spread, "__signature__", inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in flags]))  # noqa: B010
+    spread.__annotations__ = {one.name: one.annotation for one in flags}
+    return spread

@@ -6,24 +6,25 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..protocols import InputError
+from ..protocols import InputError, Site
 from ..protocols.clock import rfc3339
 from ..protocols.messages import Decision, Message, Plan, Statement
 from ..simulators.scope import Minute
-from .scenario import Scenario
 
+FILES = ("minutes.csv", "ledger.sqlite", "dispatch.jsonl", "report.html", "summary.json")
 _STATEMENTS_KEPT = 24  # Periods. The ledger has them all.
 
 
 class Results:
     """Collects a run's minutes and statements in `folder`."""
 
-    def __init__(self, scenario: Scenario, folder: Path, minutes: TextIO) -> None:
+    def __init__(self, zone: tzinfo, folder: Path, minutes: TextIO) -> None:
         self.ledger = folder / "ledger.sqlite"
-        self._scenario, self._folder = scenario, folder
+        self._zone, self.folder = zone, folder
         self._minutes = csv.DictWriter(minutes, [field.name for field in fields(Minute)], lineterminator="\n")
         self._minutes.writeheader()
         self._latest: dict[str, dict[str, Statement]] = {}
@@ -33,7 +34,7 @@ class Results:
         self._plan: Plan | None = None
 
     def add_minute(self, minute: Minute) -> None:
-        self._minutes.writerow(vars(minute) | {"time": rfc3339(minute.time, self._scenario.trace.zone)})
+        self._minutes.writerow(vars(minute) | {"time": rfc3339(minute.time, self._zone)})
 
     def add(self, posted: Message) -> None:
         if isinstance(posted, Plan):
@@ -50,24 +51,23 @@ class Results:
         if len(self._latest) > _STATEMENTS_KEPT:
             del self._latest[min(self._latest)]
 
-    def summarise(self, measured: dict[str, Any]) -> dict[str, Any]:
+    def summarise(self, site: Site, measured: dict[str, Any]) -> dict[str, Any]:
         statements = [s.model_dump(exclude_unset=True) for period in self._latest.values() for s in period.values()]
         summary = {
             "format": 1,
-            **self._scenario.describe(),
             **measured,
             "periods": len(self._periods),
             "totals_micro": self._totals_micro,
             "statements": statements,
             "events": [decision.model_dump() for decision in self._decisions],
-            "last_plan": self._plan.model_dump() if self._plan and self._scenario.site.adopters else None,
+            "last_plan": self._plan.model_dump() if self._plan and site.adopters else None,
         }
-        (self._folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        (self.folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
         return summary
 
 
 @contextmanager
-def results_in(out: Path | None, scenario: Scenario) -> Iterator[Results]:
+def results_in(out: Path | None, zone: tzinfo) -> Iterator[Results]:
     """An earlier run's files in `out` are replaced only once this one has finished. Without `out`, nothing is kept."""
     try:
         if out:
@@ -80,6 +80,9 @@ def results_in(out: Path | None, scenario: Scenario) -> Iterator[Results]:
             raise InputError(f"--out: {out} holds a ledger.sqlite that no demo or replay wrote. Choose another folder")
         folder = Path(name)
         with (folder / "minutes.csv").open("w", encoding="utf-8", newline="") as minutes:
-            yield Results(scenario, folder, minutes)
-        for name in ("minutes.csv", "ledger.sqlite", "summary.json") if out else ():
-            (folder / name).replace(folder.parent / name)
+            yield Results(zone, folder, minutes)
+        for name in FILES if out else ():
+            if (folder / name).exists():
+                (folder / name).replace(folder.parent / name)
+            else:
+                (folder.parent / name).unlink(missing_ok=True)  # It would pass for this run's.

@@ -5,9 +5,12 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
 
 import structlog
 
+from ..daemon.journal import Journal
 from ..daemon.service import Service
 from ..daemon.workers import Workers
 from ..protocols import load_site
@@ -28,20 +31,38 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
             signal.signal(number, lambda *_: stop())
 
 
-def run_daemon(site_file: str | None, market: MarketMode | None, broker_url: str, ledger: str | None) -> None:
+def run_daemon(
+    site_file: str | None,
+    market: MarketMode | None,
+    broker_url: str,
+    ledger: str | None,
+    lock_step: bool,
+    record: Path | None,
+) -> None:
     configure_logs()
     broker = Broker.parse(broker_url)
-    with Workers() as workers:
+    with ExitStack() as stack:
+        workers = None if lock_step else stack.enter_context(Workers())  # They import while the site loads.
         site = load_site(site_file).with_mode(market)
         ledger = ledger or f"{site.name}.sqlite"
         log.info("site loaded", site=site.name, market=site.market.mode, ledger=re.sub(r"(?<=://).*@|\?.*", "", ledger))
+        for notice in site.grid.notices:
+            log.warning(notice)
+        journal = stack.enter_context(closing(Journal(record)))
 
         async def serve() -> list[str]:
-            service = Service(site, broker, ledger, workers, Clock())
-            on_stop_signal(service.stop)
-            await service.run()
-            log.info("cycle timing", **service.timing.summary())
-            return service.status.reasons
+            if workers:
+                daemon = Service(site, broker, ledger, workers, Clock(), journal=journal)
+            else:
+                from ..daemon.ledger import Ledger
+                from ..daemon.lockstep import LockStep
+
+                daemon = LockStep(site, broker, stack.enter_context(closing(Ledger(ledger))), journal)
+            on_stop_signal(daemon.stop)
+            await daemon.run()
+            if isinstance(daemon, Service):
+                log.info("cycle timing", **daemon.timing.summary())
+            return daemon.status.reasons
 
         if any(reason.startswith("ledger") for reason in run_loop(serve())):
             sys.exit(1)  # The last records could not be stored. The log says why.

@@ -10,9 +10,10 @@ from rich.progress import Progress
 from ..protocols import InputError
 from ..protocols.errors import suggest
 from ..protocols.fields import MAX_PRICE_PER_MWH
+from ..protocols.hints import FileHints
 from ..protocols.periods import Periods, read_periods
 from ..protocols.schedules import read_prices
-from ..protocols.times import DateOrder
+from ..protocols.terms import PRICES
 from ..settlement import MICRO, RULES, Prices, Rule, RuleError, allocate_series
 from ..settlement.money import in_micro
 from ..settlement.series import PeriodError, Series
@@ -33,13 +34,13 @@ def load_periods(
     price_files: list[Path] | None,
     flags: tuple[float | None, ...],
     currency: str,
-    date_order: DateOrder | None,
+    hints: FileHints,
 ) -> Periods:
-    if all(flag is None for flag in flags):
-        return read_periods(file, read_prices(price_files, currency, date_order) if price_files else None, date_order)
-    if price_files:
-        raise InputError("--prices: give price files, or --day-ahead, --shortfall and --surplus, but not both")
-    return read_periods(file, flag_prices(flags), date_order)
+    """Beside price files, a flag stands in where they have no price."""
+    fixed = {name: flag for name, flag in zip(PRICES, flags, strict=True) if flag is not None}
+    if fixed:
+        flag_prices(tuple(flag or 0.0 for flag in flags) if price_files else flags)
+    return read_periods(file, read_prices(price_files or (), currency, hints), fixed, hints)
 
 
 def run_settle(

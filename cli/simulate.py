@@ -11,6 +11,7 @@ from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
 from ..simulators import Field
 from ..simulators.live import LiveField
+from ..simulators.lockstep import LockStepField
 from ..simulators.scope import Minute
 from .display import show_summary
 from .scenario import Scenario
@@ -19,20 +20,22 @@ from .serve import on_stop_signal
 log = structlog.get_logger()
 
 
-def run_field(scenario: Scenario, broker_url: str, duration_s: float | None, as_json: bool) -> None:
-    """Messages carry the present time, wherever in the recording the wind is."""
+def run_field(scenario: Scenario, broker_url: str, duration_s: float | None, lock_step: bool, as_json: bool) -> None:
+    """In real time, messages carry the present time, wherever in its file the wind is."""
     configure_logs()
     broker, clock = Broker.parse(broker_url), Clock()
     for notice in scenario.notices:
         log.info(notice)
-    start_s = clock.now()
+    start_s = scenario.start_s if lock_step else clock.now()
     field = Field(scenario.site, scenario.trace, start_s, scenario.start_s, _log_minute)
-    live = LiveField(field, broker, clock, start_s + (duration_s or math.inf))
+    if lock_step:
+        live = LockStepField(field, broker, start_s, scenario.end_s)
+    else:
+        live = LiveField(field, broker, clock, start_s + (duration_s or math.inf))
     on_stop_signal(live.stop)
     run_loop(live.run())
-    show_summary(
-        scenario.describe() | {"start": rfc3339(start_s), "end": rfc3339(clock.now())} | field.summary(), as_json
-    )
+    end_s = live.now_s if isinstance(live, LockStepField) else clock.now()
+    show_summary(scenario.describe() | {"start": rfc3339(start_s), "end": rfc3339(end_s)} | field.summary(), as_json)
 
 
 def _log_minute(minute: Minute) -> None:

@@ -10,6 +10,7 @@ from ..protocols.errors import suggest
 from ..protocols.mosquitto import mosquitto_files
 from ..protocols.schedules import read_contracts, read_prices
 from ..protocols.sitefile import BUILT_IN
+from ..protocols.workloads import tenant_workload
 from .output import print_json
 
 
@@ -43,8 +44,11 @@ def write_mosquitto(site_file: Path, folder: Path) -> None:
 
 def vet(site: Site) -> FlowResult:
     """Read the site's files, and solve its heaviest nominal state: no wind, and every pool at full service."""
-    read_prices(site.prices.files, site.currency)
+    read_prices(site.prices.files, site.currency, site.prices)
     read_contracts(site)
+    for tenant in site.tenants:
+        if tenant.workload:
+            tenant_workload(tenant.workload)
     return FlowSolver(site.grid).solve(Controller(site, 0.0).flow_request(0.0))
 
 
@@ -52,7 +56,7 @@ def check_site(site_file: str | None, as_json: bool) -> None:
     site = load_site(site_file)
     calm = vet(site)
     flow, widened = calm.metered, calm.network.widened
-    lowest_pu, lowest_bus = float(flow.voltage_pu.min()), int(flow.voltage_pu.argmin()) + 1
+    lowest_pu, lowest_bus = float(flow.voltage_pu.min()), site.grid.buses[int(flow.voltage_pu.argmin())]
     if as_json:
         facts = {
             "site": site.name,
@@ -63,10 +67,20 @@ def check_site(site_file: str | None, as_json: bool) -> None:
             "reference_head_kw": round(calm.reference.head_kw, 3),
             "bid_per_mwh": {member.id: round(member.bid_per_mwh, 6) for member in site.traders},
             "widened_limits": widened,
+            "buses": len(site.grid.buses),
+            "notices": site.grid.notices,
         }
         print_json(facts)
         return
-    print(f"Site '{site.name}' is valid: {site.feeder.network}, {site.market.mode} market.")
+    print(f"Site '{site.name}' is valid: {site.feeder.title}, {site.market.mode} market.")
+    grid, transformers = site.grid, sum(line.transformer for line in site.grid.lines)
+    print(
+        f"  Buses: {len(grid.buses)}, fed at {', '.join(map(str, grid.heads))}. "
+        f"Lines: {len(grid.lines) - transformers}. Transformers: {transformers}. "
+        f"Load: {sum(grid.load_kw):,.1f} kW. Generation: {sum(grid.generation_kw):,.1f} kW."
+    )
+    for line in [*grid.notices, *_devices(site)]:
+        print(f"  {line}")
     offers = [f"buys up to {site.load_kw[buyer.id]:,.0f} kW" for buyer in site.buyers]
     offers += [f"draws {pool.full_kw:,.0f} kW and sells up to {pool.flexible_kw:,.0f} kW" for pool in site.pools]
     for member, offer in zip(site.traders, offers, strict=True):
@@ -83,6 +97,14 @@ def check_site(site_file: str | None, as_json: bool) -> None:
     )
     if widened:
         print(f"Broken without any trade, so widened; trades will not make them worse: {_in_short(widened)}.")
+
+
+def _devices(site: Site) -> list[str]:
+    lines = [f"{source.feeds} is fed from {', '.join(source.signs)}" for source in site.inputs]
+    lines += [
+        f"VILLASnode: {len(v.inputs)} signals on {v.in_topic}, {len(v.outputs)} on {v.out_topic}" for v in site.villas
+    ]
+    return lines + [f"Modbus {m.host}:{m.port}: {len(m.inputs)} read, {len(m.outputs)} written" for m in site.modbus]
 
 
 def _in_short(limits: tuple[str, ...]) -> str:

@@ -8,9 +8,12 @@ import asyncio
 import logging
 import signal
 from collections.abc import Callable, Coroutine
+from contextlib import closing
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
+from ..daemon.journal import Journal
 from ..daemon.service import Service
 from ..daemon.workers import Workers, follow_parent
 from ..grid import NotConverged
@@ -38,10 +41,10 @@ def play(part: Part, pipe: Connection, *arguments: Any) -> None:
 
 
 async def daemon_part(
-    pipe: Connection, scenario: Scenario, broker: Broker, clock: Clock, ledger: str
+    pipe: Connection, scenario: Scenario, broker: Broker, clock: Clock, ledger: str, record: Path | None
 ) -> dict[str, Any]:
-    with Workers() as workers:
-        service = Service(scenario.site, broker, ledger, workers, clock, pipe.send)
+    with Workers() as workers, closing(Journal(record)) as journal:
+        service = Service(scenario.site, broker, ledger, workers, clock, pipe.send, journal)
         async with asyncio.TaskGroup() as tasks:
             cues = [
                 tasks.create_task(_follow_cues(pipe, clock, service.stop)),

@@ -120,7 +120,7 @@ class Controller:
         self._wake(now_s)
 
     def receive_flow(self, result: FlowResult, now_s: float) -> None:
-        buses = [trader.bus for trader in self.site.traders]
+        buses = [self.site.grid.index[trader.bus] + 1 for trader in self.site.traders]
         self._auction = Auction(result.network, buses, self._buys, self.site.market.mode)
         self._cleared_book, self._clearing, self._unreported_flow = None, None, result
         self._wake(now_s)
@@ -179,7 +179,25 @@ class Controller:
         """The metered state, brought up to date with the wind and the pools, and its reference."""
         view = self._observer
         reference_kw = view.bus_kw(view.reference_draw_kw(self._contracts.kw) + self._shift_kw())
-        return FlowRequest(now_s, view.bus_kw(view.draw_kw), reference_kw, view.bus_kvar, view.estimated_meters)
+        metered_kw, draw_kw = view.bus_kw(view.draw_kw), view.draw_kw.copy()
+        draw_kw[self._pools] = (self._full_kw + self._shift_kw())[self._pools]
+        shed_kw = (draw_kw - view.draw_kw)[self._pools].tolist()
+        shed = sum(kw / pool.model.kw_per_server for pool, kw in zip(self.site.pools, shed_kw, strict=True))
+        return FlowRequest(
+            now_s,
+            metered_kw,
+            reference_kw,
+            view.bus_kvar,
+            view.estimated_meters,
+            reduction_kw=view.bus_kw(draw_kw) - metered_kw,
+            wind_kw=view.wind_kw,
+            shortage_kw=float(self._shortage_kw().sum()),
+            busy_servers=round(self._levels.busy.sum() - shed),
+        )
+
+    def _shortage_kw(self) -> np.ndarray:
+        view, buyers = self._observer, slice(self._pools.start)
+        return (view.draw_kw - self._contracts.kw)[buyers].clip(min=0) * (view.heard & view.fresh)[buyers]
 
     def _shift_kw(self) -> np.ndarray:
         """What an event adds to each unit's usual draw. Its retailer answers for that, so the contract moves too."""
@@ -223,9 +241,8 @@ class Controller:
         return packets
 
     def _clear(self, auction: Auction, cycle: int) -> None:
-        view, buyers = self._observer, slice(self._pools.start)
-        shortage_kw = (view.draw_kw - self._contracts.kw)[buyers].clip(min=0) * (view.heard & view.fresh)[buyers]
-        price, quantity = self._book.at(cycle, shortage_kw, self._levels.for_sale_kw)
+        view = self._observer
+        price, quantity = self._book.at(cycle, self._shortage_kw(), self._levels.for_sale_kw)
         trusted = view.heard[self._pools] | (not self.site.market.require_reports)
         follows = np.array([delivery.follows for delivery in self._deliveries.values()], dtype=bool)
         quantity[self._pools] *= trusted & follows & view.fresh[self._pools]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,11 +13,27 @@ from ..protocols.messages import BusState, GridState, LineState
 
 @dataclass(frozen=True, eq=False)
 class FlowRequest:
+    """The arrays go by bus. The last four are not solved for, and only go into the message."""
+
     ts: float
     metered_kw: np.ndarray
     reference_kw: np.ndarray
     kvar: np.ndarray
     estimated_meters: list[int]
+    reduction_kw: np.ndarray
+    wind_kw: float
+    shortage_kw: float
+    busy_servers: int
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(self).items()}
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
+        arrays: dict[str, Any] = {
+            name: np.array(values[name], float) for name in ("metered_kw", "reference_kw", "kvar", "reduction_kw")
+        }
+        return cls(**values | arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +80,15 @@ def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: C
         head_kvar=round(flow.head_kvar, 3),
         loss_kw=round(flow.loss_kw, 3),
         reference_head_kw=round(result.reference.head_kw, 3),
-        buses=[BusState(bus=bus, **dict(zip(columns, row, strict=True))) for bus, row in enumerate(rows, start=1)],
+        baseline_head_kw=round(flow.head_kw + float(network.head_per_kw @ result.request.reduction_kw), 3),
+        wind_kw=round(result.request.wind_kw, 3),
+        shortage_kw=round(result.request.shortage_kw, 3),
+        reduction_kw=round(float(result.request.reduction_kw.sum()), 3),
+        busy_servers=result.request.busy_servers,
+        buses=[
+            BusState(bus=bus, **dict(zip(columns, row, strict=True)))
+            for bus, row in zip(feeder.buses, rows, strict=True)
+        ],
         lines=[
             LineState(
                 from_bus=line.from_bus,

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections.abc import Callable
 
 import structlog
 
@@ -72,8 +73,8 @@ class Herald:
             link.send(Packet("", status.model_copy(update={"ts": round(self._clock.now(), 3)})))
 
 
-async def refuse_a_second_daemon(site: Site, broker: Broker, herald: Herald) -> None:
-    """Wait for the broker. A retained status may be a dead daemon's, so only a second one is a sign of life."""
+async def refuse_a_second_daemon(site: Site, broker: Broker, herald: Herald, stopped: Callable[[], bool]) -> bool:
+    """Wait for the broker, unless `stopped`. A retained status may be a dead daemon's, so life takes a second one."""
     alive: list[Packet[Message]] = []
 
     def note(packet: Packet[Message]) -> None:
@@ -83,7 +84,7 @@ async def refuse_a_second_daemon(site: Site, broker: Broker, herald: Herald) -> 
     async with asyncio.TaskGroup() as tasks:
         listening = tasks.create_task(link.run())
         await link.tried.wait()
-        while link.fault:
+        while link.fault and not stopped():
             herald.announce(Status(state="degraded", reasons=[f"broker: {link.fault}"]), None)
             await asyncio.sleep(0.05)
         await asyncio.sleep(0.2)
@@ -91,3 +92,4 @@ async def refuse_a_second_daemon(site: Site, broker: Broker, herald: Herald) -> 
         listening.cancel()
     if len(alive) > 1:
         raise InputError(f"another daemon is running the site '{site.name}' on {broker}. Stop it, or rename this site")
+    return not stopped()

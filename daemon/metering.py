@@ -20,7 +20,7 @@ class Layout:
     """Who is behind which meter. It is stored with each period, so that a later site file does not change the past."""
 
     units: tuple[Unit, ...]
-    background_kw: tuple[float, ...]
+    background_kw: dict[int, float]  # At each bus that has a buyer.
     max_gap_s: float
     sources: dict[str, float]  # The topics that are read, and the most kW that each register can count.
 
@@ -30,7 +30,8 @@ class Layout:
             f"meter/{u.bus}" if u.kind == "buyer" else f"{u.kind}/{u.id}" for u in site.units if u.kind != "colocation"
         ]
         sources = {topic: site.most_kw[topic] for topic in topics}
-        return cls(site.units, site.background_kw, site.settlement.max_reading_gap_s, sources)
+        background_kw = {buyer.bus: site.background_kw[site.grid.index[buyer.bus]] for buyer in site.buyers}
+        return cls(site.units, background_kw, site.settlement.max_reading_gap_s, sources)
 
 
 def metered_kwh(
@@ -102,7 +103,7 @@ def meter_members(
     for unit in submetered:
         use(unit.id, measure(f"{unit.kind}/{unit.id}"))
     for bus in {unit.bus for unit in units if unit.kind == "buyer"}:
-        rest = measure(f"meter/{bus}") - layout.background_kw[bus - 1] * (end_s - start_s) / 3600
+        rest = measure(f"meter/{bus}") - layout.background_kw[bus] * (end_s - start_s) / 3600
         rest -= sum(kwh[unit.id] for unit in submetered if unit.bus == bus)
         # By the estimate of each one's draw, or by nominal load where all the estimates are zero.
         weights = {u.id: kwh[u.id] + 1e-12 * u.nominal_kw for u in units if u.kind == "buyer" and u.bus == bus}

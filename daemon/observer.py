@@ -49,7 +49,8 @@ class Observer:
 
     def __init__(self, site: Site) -> None:
         buyers = len(site.buyers)
-        self._at = np.array([unit.bus - 1 for unit in site.units])
+        self._at = np.array([site.grid.index[unit.bus] for unit in site.units])
+        self._grid = site.grid
         self._kind = np.array([unit.kind for unit in site.units])
         self._nominal_kw = np.array([unit.nominal_kw for unit in site.units])
         self._histories = [_History() for _ in site.units]  # A buyer's wind, or anyone else's draw.
@@ -59,6 +60,11 @@ class Observer:
         for index, at in enumerate(self._at):
             (self._buses[at].buyers if index < buyers else self._buses[at].submetered).append(index)
         self.draw_kw = self._nominal_kw.copy()
+        # Where generation cancels most of the load, the net power says nothing of the reactive.
+        nominal_kw = self.bus_kw(self._nominal_kw)
+        loaded = nominal_kw > np.maximum(site.grid.generation_kw, 1e-3)
+        self._kvar_per_kw = (site.grid.load_kvar / np.where(loaded, nominal_kw, np.inf)).tolist()
+        self._fixed_kvar = (site.grid.load_kvar * ~loaded).tolist()
         self.heard = np.zeros(len(self._at), dtype=bool)
         self.fresh = ~self.heard
         self.stale: list[str] = []
@@ -79,18 +85,22 @@ class Observer:
         self.fresh = ~np.where(by_meter, stale[units + self._at], stale[:units])
         for index in np.flatnonzero(stale[units:]).tolist():
             if (bus := self._buses[index]).reading:
-                self._buses[index] = _Bus(bus.buyers, bus.submetered, bus.nominal_kw, bus.nominal_kw, bus.kvar)
+                self._buses[index] = _Bus(
+                    bus.buyers, bus.submetered, bus.nominal_kw, bus.nominal_kw, self._grid.load_kvar[index]
+                )
                 self._update(self._buses[index], now_s)
 
     def meter(self, bus_number: int, ts: float, p_kw: float, q_kvar: float | None) -> None:
-        bus = self._buses[bus_number - 1]
-        if ts < self._heard_s[len(self._at) + bus_number - 1]:
+        """Without `q_kvar`, the bus is at its nominal power factor."""
+        at = self._grid.index[bus_number]
+        bus = self._buses[at]
+        if ts < self._heard_s[len(self._at) + at]:
             return
-        self._heard_s[len(self._at) + bus_number - 1] = ts
+        self._heard_s[len(self._at) + at] = ts
         if not bus.reading or ts > bus.reading[0]:
             bus.scale_before = bus.scale
         bus.reading = ts, p_kw
-        bus.kvar = bus.kvar if q_kvar is None else q_kvar
+        bus.kvar = p_kw * self._kvar_per_kw[at] + self._fixed_kvar[at] if q_kvar is None else q_kvar
         self.heard[bus.buyers] = True
         self._update(bus, ts)
 
@@ -112,12 +122,17 @@ class Observer:
         return np.where(self._kind == "pool", self._nominal_kw, covered_kw)
 
     @property
+    def wind_kw(self) -> float:
+        """What the buyers' turbines last gave, whether they could use it or not."""
+        return sum(self._histories[index].at(np.inf) or 0.0 for bus in self._buses for index in bus.buyers)
+
+    @property
     def bus_kvar(self) -> np.ndarray:
         return np.array([bus.kvar for bus in self._buses])
 
     @property
     def estimated_meters(self) -> list[int]:
-        return [number for number, bus in enumerate(self._buses, start=1) if bus.reading is None]
+        return [number for number, bus in zip(self._grid.buses, self._buses, strict=True) if bus.reading is None]
 
     def _update(self, bus: _Bus, since: float) -> None:
         if bus.reading and since <= bus.reading[0]:

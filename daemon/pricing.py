@@ -30,7 +30,7 @@ class PriceFiles:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._stamps = self._stamp()
-        self.schedules = read_prices(site.prices.files, site.currency)
+        self.schedules = read_prices(site.prices.files, site.currency, site.prices)
 
     def refresh(self) -> bool:
         """Whether the prices may have changed."""
@@ -38,7 +38,7 @@ class PriceFiles:
             return False
         self._stamps = stamps
         try:
-            self.schedules = read_prices(self._site.prices.files, self._site.currency)
+            self.schedules = read_prices(self._site.prices.files, self._site.currency, self._site.prices)
         except InputError as error:
             log.warning("a price file cannot be read; its last prices stand", reason=str(error))
             return False

@@ -18,6 +18,7 @@ from ..protocols.errors import first_line
 from ..protocols.link import Link, Session
 from ..protocols.messages import Message, Quotation
 from ..protocols.topics import Topics
+from .journal import Journal
 from .records import Record, Slice, records_of, time_of_reading
 from .workers import Worker
 
@@ -36,10 +37,11 @@ class Recorder:
         worker: Worker,
         clock: Clock,
         on_packet: Callable[[Packet[Message]], None],
+        journal: Journal,
         lasting: bool,
     ) -> None:
         self._site, self._worker, self._clock, self._on_packet = site, worker, clock, on_packet
-        self._topics = Topics.of_ledger(site)
+        self._topics, self._journal = Topics.of_ledger(site), journal
         session = Session(name=f"gridtick-{site.name}" if lasting else None, holds_acks=True, logs=False)
         self.link = Link(broker, self._topics, clock, self._receive, session)
         self.dropped: Counter[str] = Counter()
@@ -92,7 +94,8 @@ class Recorder:
         if len(self._records) >= MAX_WAITING:  # Only QoS 0 gets this far: the broker holds the rest back.
             self.dropped["ledger_backlog"] += 1
             return
-        self._records += records_of(self._site, packet, self._clock.now())
+        self._journal.stored(packet, now_s := self._clock.now())
+        self._records += records_of(self._site, packet, now_s)
         if isinstance(packet.body, Quotation):
             self._on_packet(packet)
         elif packet.body.ts is not None:

@@ -12,6 +12,7 @@ import structlog
 from ..protocols import Packet, Site
 from ..protocols.broker import Broker
 from ..protocols.clock import Clock, cycle_at, rfc3339, time_of
+from ..protocols.devices.gateway import Gateway
 from ..protocols.errors import first_line
 from ..protocols.link import Link, Session
 from ..protocols.messages import Decision, Dispatch, Message, Plan, Quotation, Statement, Status
@@ -19,9 +20,10 @@ from ..protocols.schedules import read_contracts
 from ..protocols.terms import Quote
 from ..protocols.topics import Rejected, Topics
 from ..settlement import OPERATOR
-from .controller import LONGEST_GAP_S, Controller
+from .controller import LONGEST_GAP_S
 from .flows import FlowRequest, FlowSolver
 from .health import ClockWatch, Herald, refuse_a_second_daemon
+from .journal import Journal
 from .recorder import Recorder
 from .timing import TICK_S, Timing
 from .workers import Workers, open_books, open_store
@@ -45,7 +47,10 @@ class Service:
         workers: Workers,
         clock: Clock,
         on_posted: Callable[[Message], None] = lambda _: None,
+        journal: Journal | None = None,
     ) -> None:
+        self._journal = journal or Journal()
+        self._gateways = [Gateway(site, broker, clock)] if site.has_devices else []
         self.timing = Timing()
         self._site, self._broker, self._workers, self._clock, self._on_posted = site, broker, workers, clock, on_posted
         workers.flows.hold(FlowSolver, site.grid)
@@ -79,9 +84,8 @@ class Service:
         recorder = self._recorder
         async with asyncio.TaskGroup() as tasks:
             recording = tasks.create_task(recorder.run(lambda: self._controller.checkpoint(self._ticked)))
-            endless = [
-                tasks.create_task(job()) for job in (self._link.run, recorder.link.run, self._solve_flows, self._report)
-            ]
+            jobs = (self._link.run, recorder.link.run, self._solve_flows, self._report, self._journal.run)
+            endless = [tasks.create_task(job()) for job in (*jobs, *(gateway.run for gateway in self._gateways))]
             books = tasks.create_task(self._keep_books())
             end_cycle = await self._cycle(until_s)
             recorder.add(self._controller.close(end_cycle))
@@ -98,7 +102,7 @@ class Service:
             except Exception as error:
                 reasons.append(f"ledger: {first_line(error)}")
             self._herald.announce(Status(state="offline", reasons=reasons, dropped=self._dropped()), self._link)
-            await self._link.flush()
+            await asyncio.gather(self._link.flush(), *(gateway.flush() for gateway in self._gateways))
             for task in endless:
                 task.cancel()
 
@@ -108,20 +112,16 @@ class Service:
         recorded, payloads = await self._workers.store.call("resume")
         from_s = time_of(recorded) if recorded and clock.now() - time_of(recorded) < LONGEST_GAP_S else clock.now()
         standing = await self._workers.books.call("standing", from_s)
-        probe = asyncio.create_task(refuse_a_second_daemon(site, self._broker, self._herald))
-        while not (await asyncio.wait([probe], timeout=0.05))[0]:
-            if self._stop_at < math.inf:
-                probe.cancel()
-                return False
-        probe.result()
+        if not await refuse_a_second_daemon(site, self._broker, self._herald, lambda: self._stop_at < math.inf):
+            return False
 
-        self._controller = Controller(site, from_s, clock.speed, contracts)
-        self._recorder = Recorder(site, self._broker, self._workers.store, clock, self._take, lasting)
+        self._controller = self._journal.controller(site, from_s, clock.speed, contracts)
+        self._recorder = Recorder(site, self._broker, self._workers.store, clock, self._take, self._journal, lasting)
         topics = Topics.of_restart(site)
         for topic, payload in payloads.items():
             with contextlib.suppress(Rejected):  # The site may have changed.
                 self._take(topics.decode(topic, payload.encode(), clock.now()))
-        self._pass_on(standing)
+        self._pass_on(self._journal.standing(standing))
         gc.freeze()  # The imports' objects would make each full collection last several cycles.
         self._recorder.add(self._controller.skip_to(cycle_at(clock.now())))
         self._ticked = self._controller.cycle
@@ -215,7 +215,9 @@ class Service:
                 await asyncio.wait_for(self._stopped.wait(), 0.5)
 
     async def _post(self, final: bool = False) -> None:
-        self._pass_on(outputs := await self._workers.books.call("post", [], self._clock.now(), final))
+        now_s = self._clock.now()
+        outputs = await self._workers.books.call("post", [], now_s, final)
+        self._pass_on(self._journal.posted(outputs, now_s, final))
         self._unconfirmed = bool(outputs) or self._unconfirmed
         if self._unconfirmed and await self._link.flush():
             await self._workers.books.call("mark_published")
@@ -236,7 +238,9 @@ class Service:
                 log.info("period settled", start=body.period_start, revision=body.revision, notes=body.notes)
 
     def _dropped(self) -> dict[str, int]:
-        return dict(self._link.dropped + self._recorder.dropped)
+        return dict(
+            sum((gateway.link.dropped for gateway in self._gateways), self._link.dropped + self._recorder.dropped)
+        )
 
     async def _report(self) -> None:
         controller, ready = self._controller, False
@@ -248,6 +252,8 @@ class Service:
                 "ledger": self._recorder.fault if ready else None,
                 "clock": self._watch.fault,
                 "solver": controller.solver_fault,
+                "devices": next((gateway.fault for gateway in self._gateways), None) if ready else None,
+                "recording": self._journal.fault,
             }
             reasons = [f"{part}: {fault}" for part, fault in faults.items() if fault]
             state = "degraded" if reasons else "online" if ready else "starting"

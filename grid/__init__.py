@@ -1,13 +1,15 @@
 """The feeder as the controller sees it: its data, pandapower's power flow, the linear model that the market clears
-against, and turbines. Arrays are indexed by bus number minus one."""
+against, and turbines. Arrays go in the order of `Feeder.buses`."""
 
-from .feeder import Feeder, Line, load_feeder
+from .feeder import Feeder, FeederError, Line
 from .network import Network, linearise
+from .networks import load_feeder
 from .powerflow import Flow, NotConverged, PowerFlow
 from .turbine import power_curve, rotor_power_kw
 
 __all__ = [
     "Feeder",
+    "FeederError",
     "Flow",
     "Line",
     "Network",

@@ -29,16 +29,17 @@ class Network:
 
 def linearise(feeder: Feeder, metered: Flow, reference: Flow) -> Network:
     """Use the mean of the two states' sensitivities, which is exact to second order on the way between them."""
-    voltage_per_kw = (metered.voltage_per_kw + reference.voltage_per_kw)[1:] / 2
-    below = reference.voltage_pu[1:] - feeder.min_voltage_pu
-    above = feeder.max_voltage_pu - reference.voltage_pu[1:]
-    names = [f"bus {bus} {end} voltage" for end in ("min", "max") for bus in feeder.buses[1:]]
+    free = [index for index, node in enumerate(feeder.node_of) if not feeder.nodes[node].head]
+    voltage_per_kw = (metered.voltage_per_kw + reference.voltage_per_kw)[free] / 2
+    below = reference.voltage_pu[free] - feeder.min_voltage_pu
+    above = feeder.max_voltage_pu - reference.voltage_pu[free]
+    names = [f"bus {feeder.buses[index]} {end} voltage" for end in ("min", "max") for index in free]
     widened = [name for name, room in zip(names, np.concatenate([below, above]), strict=True) if room < 0]
     voltage_rows = len(names)
 
     # A rating is a circle in the plane of active and reactive current. Trades move the active part, so each line gets
     # the two tangents at the points where its reference current, moved along that axis, meets the circle.
-    rated = [index for index, line in enumerate(feeder.lines) if np.isfinite(line.max_a)]
+    rated = [index for index, line in enumerate(feeder.lines) if line.max_a < np.inf]
     max_a = np.array([feeder.lines[index].max_a for index in rated])
     current = reference.current_a[rated]
     per_kw = (metered.current_per_kw + reference.current_per_kw)[rated] / 2

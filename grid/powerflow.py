@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .feeder import Feeder
+from .feeder import BASE_KVA, Feeder
+from .newton import Newton
+
+_REMEMBERED = 4
 
 
 class NotConverged(ArithmeticError):
@@ -36,76 +39,59 @@ class Flow:
 
 
 class PowerFlow:
-    """One pandapower network, kept so that each solve starts from the last."""
+    """Each solve starts from the nearest of the last few, moved along that one's sensitivities."""
 
     def __init__(self, feeder: Feeder) -> None:
-        from pandapower import create
-
         self.feeder = feeder
-        self._from = np.array([line.from_bus - 1 for line in feeder.lines])
-        self._net = create.create_empty_network(add_stdtypes=False)
-        buses = create.create_buses(self._net, len(feeder.buses), feeder.voltage_kv)
-        create.create_ext_grid(self._net, 0)
-        create.create_loads(self._net, buses.tolist(), p_mw=0.0)
-        create.create_lines_from_parameters(
-            self._net,
-            self._from.tolist(),
-            [line.to_bus - 1 for line in feeder.lines],
-            length_km=1.0,
-            r_ohm_per_km=[line.r_ohm for line in feeder.lines],
-            x_ohm_per_km=[line.x_ohm for line in feeder.lines],
-            c_nf_per_km=0.0,
-            max_i_ka=1.0,
-        )
-        self._warm = False
+        self._newton = Newton(feeder.lines, np.array([node.shunt_pu for node in feeder.nodes]))
+        self._y_bus, self._y_from = self._newton.y_bus.toarray(), self._newton.y_from.tocsr()
+        self._node, self._from = np.array(feeder.node_of), np.array([line.from_node for line in feeder.lines])
+        self._head = np.array([node.head for node in feeder.nodes])
+        self._nominal = np.array([node.nominal_pu for node in feeder.nodes])
+        self._base_a = BASE_KVA / (math.sqrt(3) * np.array([node.voltage_kv for node in feeder.nodes])[self._from])
+        self._at_node = (np.arange(len(feeder.nodes))[:, None] == self._node) / BASE_KVA
+        self._solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def solve(self, load_kw: np.ndarray, load_kvar: np.ndarray) -> Flow:
-        """Solve for each bus's consumption, at constant power."""
-        from pandapower.auxiliary import LoadflowNotConverged
-        from pandapower.run import runpp
+        """Solve for each bus's net consumption, at constant power."""
+        load_kw = np.array(load_kw, dtype=float)
+        consumed = self._at_node @ load_kw + 1j * (self._at_node @ load_kvar)
+        starts = [self._nominal]
+        if self._solved:
+            known_kw, voltage, per_kw = min(self._solved, key=lambda known: abs(load_kw - known[0]).sum())
+            starts.insert(0, voltage + per_kw @ (load_kw - known_kw))
+        for start in starts:
+            # A start far off can lead to the other, low-voltage solution, at which no feeder runs.
+            voltage = self._newton.solve(-consumed, start, self._head)
+            if voltage is not None and (start is self._nominal or abs(voltage - start).max() < 0.05):
+                return self._differentiate(voltage, load_kw, consumed)
+        raise NotConverged(float(load_kw.sum()))
 
-        self._net.load["p_mw"] = np.asarray(load_kw) / 1000
-        self._net.load["q_mvar"] = np.asarray(load_kvar) / 1000
-        recycle = {"bus_pq": True, "trafo": False, "gen": False} if self._warm else None
-        try:
-            runpp(self._net, numba=False, recycle=recycle)
-        except LoadflowNotConverged:
-            # The voltages left by a failure are no place to start from, and the start may have been the cause.
-            was_warm, self._warm = self._warm, False
-            if was_warm:
-                return self.solve(load_kw, load_kvar)
-            raise NotConverged(float(np.sum(load_kw))) from None
-        self._warm = True
-        return self._differentiate(float(np.sum(load_kw)), complex(load_kw[0], load_kvar[0]))
+    def _differentiate(self, v: np.ndarray, load_kw: np.ndarray, consumed: np.ndarray) -> Flow:
+        # pandapower's own Jacobian is that of its last iteration but one, so it is built anew here.
+        head, free, unit = self._head, np.flatnonzero(~self._head), v / abs(v)
+        power = v * (self._y_bus @ v).conj()
+        coupling = v[:, None] * (self._y_bus * v).conj()
+        by_angle, by_magnitude = 1j * (np.diag(power) - coupling), (np.diag(power) + coupling) / abs(v)
+        ds = np.hstack([by_angle[:, free], by_magnitude[:, free]])
+        more = np.vstack([-self._at_node[free], np.zeros((len(free), len(load_kw)))])
+        unknowns = np.linalg.solve(np.vstack([np.real(ds[free]), np.imag(ds[free])]), more)
+        angle, magnitude = np.zeros((2, len(v), len(load_kw)))
+        angle[free], magnitude[free] = unknowns[: len(free)], unknowns[len(free) :]
+        v_per_kw = 1j * v[:, None] * angle + unit[:, None] * magnitude
+        self._solved = [*self._solved[1 - _REMEMBERED :], (load_kw, v, v_per_kw)]
 
-    def _differentiate(self, total_kw: float, at_head_kva: complex) -> Flow:
-        # pandapower keeps its admittance matrices here only. Its own Jacobian is that of the last iteration but one.
-        solved = self._net["_ppc"]["internal"]
-        v, y_bus, y_from = solved["V"], solved["Ybus"].toarray(), solved["Yf"].toarray()
-        base_kva = solved["baseMVA"] * 1000
-        base_a = base_kva / (math.sqrt(3) * self.feeder.voltage_kv)
-        n, unit, injected = len(v), v / abs(v), y_bus @ v
-
-        # Columns are the unknowns: the angles, then the magnitudes, of every bus but the head.
-        dv = np.hstack([np.diag(1j * v)[:, 1:], np.diag(unit)[:, 1:]])
-        ds = injected.conj()[:, None] * dv + v[:, None] * (y_bus @ dv).conj()
-        consumed = np.vstack([-np.eye(n)[1:], np.zeros((n - 1, n))]) / base_kva
-        unknowns = np.linalg.solve(np.vstack([ds[1:].real, ds[1:].imag]), consumed)
-        angle_per_kw = np.vstack([np.zeros(n), unknowns[: n - 1]])
-
-        head_kva = v[0] * injected[0].conj() * base_kva + at_head_kva
-        head_per_kw = ds[0].real @ unknowns * base_kva
-        head_per_kw[0] = 1.0
-        current = unit[self._from] * (y_from @ v).conj()
-        current_per_kw = unit[self._from, None] * (y_from @ dv @ unknowns).conj()
-        current_per_kw += 1j * current[:, None] * angle_per_kw[self._from]
+        head_kva = (power + consumed)[head].sum() * BASE_KVA
+        current = unit[self._from] * (self._y_from @ v).conj()
+        current_per_kw = unit[self._from, None] * (self._y_from @ v_per_kw).conj()
+        current_per_kw += 1j * current[:, None] * angle[self._from]
         return Flow(
             head_kw=float(head_kva.real),
             head_kvar=float(head_kva.imag),
-            loss_kw=float(head_kva.real - total_kw),
-            voltage_pu=abs(v),
-            current_a=current * base_a,
-            head_per_kw=head_per_kw,
-            voltage_per_kw=np.vstack([np.zeros(n), unknowns[n - 1 :]]),
-            current_per_kw=current_per_kw * base_a,
+            loss_kw=float(head_kva.real - load_kw.sum()),
+            voltage_pu=abs(v)[self._node],
+            current_a=current * self._base_a,
+            head_per_kw=np.real(ds[head]).sum(axis=0) @ unknowns * BASE_KVA + head[self._node],
+            voltage_per_kw=magnitude[self._node],
+            current_per_kw=current_per_kw * self._base_a[:, None],
         )

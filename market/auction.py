@@ -52,7 +52,10 @@ class Clearing:
 
 
 class Auction:
-    """Clears the bids of a fixed set of participants against one linear model of the feeder."""
+    """Clears the bids of a fixed set of participants against one linear model of the feeder.
+
+    `buses` counts the network's columns from 1.
+    """
 
     def __init__(self, network: Network, buses: Sequence[int], buys: Sequence[bool], mode: Mode = "loss-aware") -> None:
         at = np.asarray(buses, dtype=int) - 1

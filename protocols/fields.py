@@ -9,12 +9,12 @@ MAX_KW = 1e7
 MAX_PRICE_PER_MWH = 1e6
 
 
-def _beside_the_file(path: str, info: ValidationInfo) -> str:
-    return str(Path(info.context or ".", path).absolute())
+def beside_the_file(path: str, info: ValidationInfo) -> str:
+    return str(Path(info.context or ".", Path(path).expanduser()).absolute())
 
 
 Id = Annotated[str, Field(pattern=r"^[^/+#*>\s\p{C}\x{FFFD}][^/+#*\s\p{C}\x{FFFD}]{0,63}$")]
-FileName = Annotated[str, AfterValidator(_beside_the_file)]
+FileName = Annotated[str, AfterValidator(beside_the_file)]
 Power = Annotated[float, Field(ge=-MAX_KW, le=MAX_KW)]
 Positive = Annotated[float, Field(gt=0)]
 Kilowatts = Annotated[float, Field(ge=0, le=MAX_KW)]

@@ -32,13 +32,17 @@ _ACK_S = 1.2  # With a status every second, dispatch to a frozen broker ends wit
 
 @dataclass(frozen=True)
 class Session:
-    """`holds_acks` leaves acknowledging to the owner. With a `name`, the broker keeps messages while it is away."""
+    """`holds_acks` leaves acknowledging to the owner. With a `name`, the broker keeps messages while it is away.
+
+    `in_order` is for lock-step: every message is sent, in turn, and none is too fast.
+    """
 
     qos: int = 1
     name: str | None = None
     holds_acks: bool = False
     will: Status | None = None
     logs: bool = True
+    in_order: bool = False
 
 
 def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
@@ -73,8 +77,8 @@ class Link:
         self.dropped: Counter[str] = Counter()
         self._broker, self._topics, self._clock, self._on_packet = broker, topics, clock, on_packet
         self._session, self._was_let_in = session, False
-        self._newest: dict[tuple[str, str], Packet[Message]] = {}
-        self._backlog: deque[Packet[Message]] = deque(maxlen=_BACKLOG)
+        self._newest: dict[str, str] = {}
+        self._backlog: deque[tuple[str, str, bool]] = deque(maxlen=_BACKLOG)
         self._has_newest, self._has_backlog = asyncio.Event(), asyncio.Event()
         self._paho: Any = None  # aiomqtt has no manual acknowledgement, so that goes to the client under it.
         self._unacknowledged: dict[int, None] = {}
@@ -86,12 +90,29 @@ class Link:
         return len(self._unacknowledged)
 
     def send(self, packet: Packet[Message]) -> None:
-        if isinstance(packet.body, Dispatch | GridState):
-            self._newest[packet.body.kind, packet.address] = packet
+        body = packet.body
+        self.send_raw(*self._topics.encode(packet), isinstance(body, Dispatch | GridState), isinstance(body, Status))
+
+    def send_raw(self, topic: str, payload: str, newest_only: bool = True, retain: bool = False) -> None:
+        if newest_only and not self._session.in_order:
+            self._newest[topic] = payload
             self._has_newest.set()
         else:
-            self._backlog.append(packet)
+            self._backlog.append((topic, payload, retain))
             self._has_backlog.set()
+
+    async def make_room(self) -> None:
+        """For a sender that must lose nothing."""
+        await asyncio.sleep(0)
+        while len(self._backlog) > _BACKLOG // 10:
+            await asyncio.sleep(0.01)
+
+    def drop(self, topic: str, rejected: Rejected) -> None:
+        reason = rejected.reason
+        self.dropped[reason] += 1
+        if self._session.logs and self._throttle.allows(reason):
+            count = self.dropped[reason]
+            log.warning("message dropped", reason=reason, topic=topic[:200], detail=str(rejected), count=count)
 
     async def flush(self, timeout_s: float = 2.0) -> bool:
         """Whether all that was sent has left within `timeout_s`."""
@@ -188,21 +209,13 @@ class Link:
             self._unacknowledged[message.mid] = None
         try:
             self._limit_rate(topic)
-            self._on_packet(self._topics.decode(topic, message.payload, self._clock.now(), message.retain))
+            for packet in self._topics.read(topic, message.payload, self._clock.now(), message.retain):
+                self._on_packet(packet)
         except Rejected as rejected:
-            reason = rejected.reason
-            self.dropped[reason] += 1
-            if self._session.logs and self._throttle.allows(reason):
-                log.warning(
-                    "message dropped",
-                    reason=reason,
-                    topic=topic[:200],
-                    detail=str(rejected),
-                    count=self.dropped[reason],
-                )
+            self.drop(topic, rejected)
 
     def _limit_rate(self, topic: str) -> None:
-        if self._topics.accepts(topic):
+        if not self._session.in_order and self._topics.accepts(topic):
             now = time.monotonic()
             paid_until = max(self._allowance.get(topic, now), now) + 1 / MAX_RATE_PER_S
             if paid_until > now + MAX_BURST / MAX_RATE_PER_S:
@@ -213,8 +226,8 @@ class Link:
         # QoS 0: a set point is replaced within a second, and no broker should keep one for an absent pool.
         while await self._has_newest.wait():
             while self._newest:
-                packets, self._newest = self._newest.values(), {}
-                await asyncio.gather(*(client.publish(*self._topics.encode(packet)) for packet in packets))
+                payloads, self._newest = self._newest, {}
+                await asyncio.gather(*(client.publish(topic, payload) for topic, payload in payloads.items()))
             self._has_newest.clear()
 
     async def _send_backlog(self, client: aiomqtt.Client) -> None:
@@ -223,14 +236,9 @@ class Link:
                 batch = [self._backlog.popleft() for _ in range(min(_IN_FLIGHT, len(self._backlog)))]
                 try:
                     await asyncio.gather(
-                        *(
-                            client.publish(
-                                *self._topics.encode(p), qos=1, retain=isinstance(p.body, Status), timeout=_ACK_S
-                            )
-                            for p in batch
-                        )
+                        *(client.publish(topic, payload, 1, retain, timeout=_ACK_S) for topic, payload, retain in batch)
                     )
                 except BaseException:
-                    self._backlog.extendleft(reversed([p for p in batch if not isinstance(p.body, Status)]))
+                    self._backlog.extendleft(reversed([one for one in batch if not one[2]]))
                     raise
             self._has_backlog.clear()

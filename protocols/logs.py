@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+import warnings
 
 import structlog
 
@@ -19,6 +20,7 @@ def configure_logs(level: int = logging.INFO) -> None:
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
     )
+    warnings.showwarning = lambda message, *_, **__: structlog.get_logger().warning(str(message))
     # The link reports its own faults. aiomqtt's lines would repeat them, outside this format.
     logging.getLogger("mqtt").disabled = True
 

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from .cluster import InstructionFields
 from .fields import Kilowatts, Power, Price
@@ -20,7 +20,8 @@ def _unix_seconds(value: Any) -> Any:
     return moment.timestamp()
 
 
-Time = Annotated[float, Field(ge=0, le=4e9), BeforeValidator(_unix_seconds)]
+_TIME_SCHEMA = {"anyOf": [{"type": "number", "minimum": 0, "maximum": 4e9}, {"type": "string", "format": "date-time"}]}
+Time = Annotated[float, Field(ge=0, le=4e9), BeforeValidator(_unix_seconds), WithJsonSchema(_TIME_SCHEMA)]
 Register = Annotated[float, Field(ge=-1e15, le=1e15)]
 
 
@@ -199,11 +200,18 @@ class LineState(BaseModel):
 
 
 class GridState(Message):
+    """A power flow. `baseline_head_kw` is the head power with every reduction put back, by the sensitivities."""
+
     kind = "grid"
     head_kw: float
     head_kvar: float
     loss_kw: float
     reference_head_kw: float
+    baseline_head_kw: float
+    wind_kw: float
+    shortage_kw: float
+    reduction_kw: float
+    busy_servers: int
     buses: list[BusState]
     lines: list[LineState]
     estimated_meters: list[int]
@@ -267,6 +275,22 @@ class Plan(Message):
     unplanned: dict[str, str]
 
 
+class Tick(Message):
+    """In lock-step, the testbed's time. With `final`, the run ends there and its last period is settled."""
+
+    kind = "clock"
+    ts: Time  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    final: bool = False
+
+
+class Ack(Message):
+    """Everything due up to `ts` has been published. Without new input, nothing more is until `due`."""
+
+    kind = "ack"
+    ts: Time  # pyright: ignore[reportGeneralTypeIssues, reportIncompatibleVariableOverride]
+    due: float
+
+
 class Status(Message):
     kind = "status"
     state: Literal["starting", "online", "degraded", "offline"]
@@ -276,6 +300,11 @@ class Status(Message):
     not_following: list[str] = []
 
 
+MODELS: dict[str, type[Message]] = {
+    model.kind: model
+    for model in list(globals().values())
+    if isinstance(model, type) and issubclass(model, Message) and hasattr(model, "kind")
+}
 Body = TypeVar("Body", bound=Message, covariant=True)
 
 

@@ -10,7 +10,7 @@ DAEMON_USER = "gridtick"
 
 
 def permissions(site: Site) -> dict[str, list[tuple[str, str]]]:
-    """Each user's access and topic, under the site's prefix."""
+    """Each user's access and topic, under the site's prefix unless it starts with a slash."""
     inputs, outputs = Topics.of_daemon(site).addresses, ("dispatch", "statement", "routing")
     ids = [*(unit.id for unit in site.units), *(own.name for own in site.data_centers.sites)]
     meters = {f"meter-{bus}": [("write", f"meter/{bus}")] for bus in site.grid.buses}
@@ -19,9 +19,18 @@ def permissions(site: Site) -> dict[str, list[tuple[str, str]]]:
         DAEMON_USER: [("readwrite", "#")],
         "prices": [("write", "price")],
         "simulator": [("write", f"{kind}/+") for kind in ("meter", "wind", "pool", "tenant", "event")]
-        + [("read", "dispatch/+"), ("read", "routing/+")],
+        + [("write", "clock"), ("read", "ack"), ("read", "dispatch/+"), ("read", "routing/+")],
         **meters,
     }
+    for topic in [
+        *(t for source in site.inputs for t in source.signs),
+        *(v.in_topic for v in site.villas if v.in_topic),
+    ]:
+        users.setdefault("devices", []).append(("write", f"/{topic}"))
+        users[DAEMON_USER].append(("read", f"/{topic}"))
+    for topic in filter(None, (node.out_topic for node in site.villas)):
+        users.setdefault("devices", []).append(("read", f"/{topic}"))
+        users[DAEMON_USER].append(("write", f"/{topic}"))
     for name in ids:
         if name in users or ":" in name:
             raise InputError(f"--mosquitto: the id '{name}' cannot be a user name of its own. Choose another")
@@ -55,8 +64,12 @@ max_queued_messages 2000
 persistence true
 persistence_location {folder}/
 """
+
+    def whole(topic: str) -> str:
+        return topic[1:] if topic.startswith("/") else f"gridtick/{site.name}/{topic}"
+
     acl = "\n".join(
-        f"user {user}\n" + "".join(f"topic {access} gridtick/{site.name}/{topic}\n" for access, topic in rights)
+        f"user {user}\n" + "".join(f"topic {access} {whole(topic)}\n" for access, topic in rights)
         for user, rights in permissions(site).items()
     )
     return {folder / "mosquitto.conf": config, folder / "acl": acl, folder / "passwords": ""}

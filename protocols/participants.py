@@ -11,7 +11,9 @@ from pydantic import Field, model_validator
 
 from ..grid import power_curve, rotor_power_kw
 from ..market import ServerPool, TenantServers
-from .fields import MAX_KW, MAX_PRICE_PER_MWH, Conflict, Id, Kilowatts, Positive, Power, Price, Section
+from .fields import MAX_KW, MAX_PRICE_PER_MWH, Conflict, FileName, Id, Kilowatts, Positive, Power, Price, Section
+from .hints import FileHints
+from .turbines import Turbine
 
 
 @dataclass(frozen=True)
@@ -25,19 +27,32 @@ class Unit:
     host: str | None = None
 
 
-class Buyer(Section):
+class Buyer(Turbine):
     id: Id
     bus: int
-    turbine_radius_m: float = Field(gt=0, le=200)
+    turbine_radius_m: float | None = Field(default=None, gt=0, le=200)
     power_coefficient: float = Field(default=0.40, gt=0, le=0.593)  # The Betz limit.
     air_density_kg_m3: float = Field(default=1.225, gt=0, le=2)
-    wind_offset_days: float = Field(default=0.0, ge=0, le=366)
     bid_per_mwh: float = Field(default=1000.0, gt=0, le=MAX_PRICE_PER_MWH)
     contract_kw: Kilowatts = 0.0
     load_kw: float | None = Field(default=None, gt=0, le=MAX_KW)
 
+    @model_validator(mode="after")
+    def _has_one_turbine(self) -> Self:
+        if (self.turbine_radius_m is None) == (self.power_curve is None):
+            raise Conflict(("turbine_radius_m",), "give this or power_curve, and only one of the two")
+        return self
+
     def wind_kw(self, speed_m_s: float) -> float:
-        return rotor_power_kw(speed_m_s, self.turbine_radius_m, self.power_coefficient, self.air_density_kg_m3)
+        """From the measured speed."""
+        if self.turbine_radius_m is None:
+            return float(self.on_curve_kw(speed_m_s))
+        at_hub_m_s = speed_m_s * self.shear
+        return rotor_power_kw(at_hub_m_s, self.turbine_radius_m, self.power_coefficient, self.air_density_kg_m3)
+
+    @property
+    def most_wind_kw(self) -> float:
+        return 2 * self.curve_peak_kw or self.wind_kw(120.0)
 
 
 class Pool(Section):
@@ -97,7 +112,12 @@ class Pool(Section):
         return self.full_service * self.model.kw_per_server
 
 
-class Tenant(Section):
+class WorkloadFile(FileHints):
+    file: FileName
+    column: str | None = None
+
+
+class Tenant(Turbine):
     id: Id
     servers: int = Field(gt=0, le=10**8)
     requests_per_server_s: Positive
@@ -109,10 +129,10 @@ class Tenant(Section):
     cut_in_m_s: float = Field(default=3.5, ge=0)
     rated_m_s: Positive = 14.0
     cut_out_m_s: Positive = 25.0
-    wind_offset_days: float = Field(default=0.0, ge=0, le=366)
     utilisation: float = Field(default=0.6, ge=0, le=1)
     daily_swing: float = Field(default=0.2, ge=0, le=1)
     peak_hour_utc: float = Field(default=15.0, ge=0, lt=24)
+    workload: WorkloadFile | None = None
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -123,15 +143,27 @@ class Tenant(Section):
             raise Conflict(("max_delay_s",), f"cannot be met: {alone}. Raise it")
         if not self.cut_in_m_s < self.rated_m_s <= self.cut_out_m_s:
             raise Conflict(("rated_m_s",), "must be above cut_in_m_s, and at most cut_out_m_s")
+        if self.turbine_kw and self.power_curve:
+            raise Conflict(("turbine_kw",), "give this or power_curve, but not both")
         return self
 
     @cached_property
     def model(self) -> TenantServers:
         return TenantServers(**self.model_dump(include=set(TenantServers.__dataclass_fields__)))
 
-    def net_kw(self, requests_per_s: ArrayLike, speed_m_s: ArrayLike) -> np.ndarray:
-        """Its servers' draw less its turbine's output. A tenant may export."""
-        wind_kw = self.turbine_kw * power_curve(speed_m_s, self.cut_in_m_s, self.rated_m_s, self.cut_out_m_s)
+    @property
+    def peak_wind_kw(self) -> float:
+        return self.turbine_kw or self.curve_peak_kw
+
+    def net_kw(self, requests_per_s: ArrayLike, wind: ArrayLike, wind_is_kw: bool = False) -> np.ndarray:
+        """Its servers' draw less its turbine's output at this measured speed. A tenant may export."""
+        if wind_is_kw:
+            wind_kw = np.clip(wind, 0, self.peak_wind_kw)
+        elif self.power_curve:
+            wind_kw = self.on_curve_kw(wind)
+        else:
+            at_hub_m_s = np.multiply(wind, self.shear)
+            wind_kw = self.turbine_kw * power_curve(at_hub_m_s, self.cut_in_m_s, self.rated_m_s, self.cut_out_m_s)
         return self.model.kw_per_request_s * np.asarray(requests_per_s) - wind_kw
 
     @property

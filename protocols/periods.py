@@ -1,17 +1,18 @@
 """The input of `gridtick settle`: a row for each member in each period."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..settlement import Penalties, Prices
+from ..settlement import Penalties
 from .errors import InputError
-from .schedules import PRICE_HEADER, price_columns, step_of
+from .hints import NO_HINTS, FileHints
+from .schedules import PRICE_HEADER, per_mwh, price_columns, step_of
 from .tables import Table, read_table
 from .terms import PRICES, Schedule, Terms
-from .times import DateOrder, in_time_order, read_times
+from .times import in_time_order, read_times
 
 _COLUMNS = ("period", "member", "contract_mwh", "actual_mwh")
 _PENALTIES = ("shortfall_penalty", "surplus_penalty")
@@ -32,13 +33,17 @@ class Periods:
 
 
 def read_periods(
-    path: Path, prices: Prices | Sequence[Schedule] | None = None, date_order: DateOrder | None = None
+    path: Path,
+    schedules: Sequence[Schedule] = (),
+    fixed: Mapping[str, float] | None = None,
+    hints: FileHints = NO_HINTS,
 ) -> Periods:
-    """Production is positive. `prices`, if given, are used in place of any in the file. Raises InputError."""
-    table = read_table(path, lambda keys: len(set(_COLUMNS) & set(keys)) > 1, f"the columns {', '.join(_COLUMNS)}")
+    """Production is positive. Price `schedules` and `fixed` prices replace any in the file. Raises InputError."""
+    expected, fixed = f"the columns {', '.join(_COLUMNS)}", fixed or {}
+    table = read_table(path, lambda keys: len(set(_COLUMNS) & set(keys)) > 1, expected, hints)
     period_column, member_column, contract, actual = (_column(table, key) for key in _COLUMNS)
     (period, labels), (member, members) = table.labels(period_column), table.labels(member_column)
-    deviations = table.numbers(actual) - table.numbers(contract)
+    deviations = table.numbers_in("MWh", actual) - table.numbers_in("MWh", contract)
     first = np.unique(period, return_index=True)[1]
     _check_complete(table, period, member, labels, members, first)
     deviation = np.empty((len(labels), len(members)))
@@ -52,15 +57,13 @@ def read_periods(
         return values[first]
 
     day_ahead = None
-    if prices is None and any(table.find(key) for key in _PENALTIES):
-        shortfall, surplus = (one_a_period(table.numbers(_column(table, key)), key) for key in _PENALTIES)
+    if not (schedules or fixed) and any(table.find(key) for key in _PENALTIES):
+        shortfall, surplus = (one_a_period(per_mwh(table, _column(table, key)), key) for key in _PENALTIES)
     else:
-        if isinstance(prices, Prices):
-            market = [np.full(len(labels), getattr(prices, name)) for name in PRICES]
-        elif prices is not None:
-            market = _look_up(
-                Table(path, table.cells.iloc[first].loc[:, [period_column]], table.separator), prices, date_order
-            )
+        if schedules:
+            market = _look_up(table.only([period_column], first), schedules, fixed)
+        elif fixed:
+            market = [np.full(len(labels), fixed[name]) for name in PRICES]
         elif len(own := price_columns(table, "", allow_missing=False)) == len(PRICES):
             market = [one_a_period(own[name], name) for name in PRICES]
         else:
@@ -82,7 +85,8 @@ def read_periods(
 
 
 def _column(table: Table, key: str) -> str:
-    if (name := table.find(key)) is None:
+    bare = table.find(key.removesuffix("_mwh"))
+    if (name := table.find(key, key.replace("_mwh", "_kwh")) or (bare if bare and table.unit(bare) else None)) is None:
         raise InputError(f"{table.path}: the column {key} is missing; the header has {', '.join(table.columns)}")
     return name
 
@@ -105,13 +109,13 @@ def _check_complete(
         )
 
 
-def _look_up(periods: Table, schedules: Sequence[Schedule], date_order: DateOrder | None) -> list[np.ndarray]:
+def _look_up(periods: Table, schedules: Sequence[Schedule], fixed: Mapping[str, float]) -> list[np.ndarray]:
     """Each price's mean over each period."""
-    start_s, _ = read_times(periods, date_order)
+    start_s, _ = read_times(periods)
     length_s = step_of(start_s[in_time_order(periods, start_s)])
     market = [Terms(schedules).by_minute(name, start_s, length_s).mean(axis=1) for name in PRICES]
     for name, values in zip(PRICES, market, strict=True):
-        periods.refuse(
-            np.isnan(values), periods.columns[0], f"has no {name} in the price files. Add it, or drop the period"
-        )
+        values[np.isnan(values)] = fixed.get(name, np.nan)
+        cure = f"Add it, give --{name.removesuffix('_per_mwh').replace('_', '-')} for such periods, or drop the period"
+        periods.refuse(np.isnan(values), periods.columns[0], f"has no {name} in the price files. {cure}")
     return market

@@ -1,133 +1,35 @@
-"""The site file's tables and keys, with their ranges and defaults."""
+"""A site: its tables, the checks that span them, and what follows from them."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Literal, Self
-from zoneinfo import available_timezones
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..grid import Feeder, load_feeder
+from ..grid import Feeder
 from ..market import Cluster, DataCenter, Mode, Shift, Unservable
-from ..settlement import OPERATOR, SUPPLIER, Prices, Rule, RuleError
+from ..settlement import OPERATOR, SUPPLIER, RuleError
 from ..settlement.events import CLUSTER
 from ..settlement.rules import check_rule
 from .cluster import ClusterSection
+from .devices.sections import Input, Modbus, Villas
+from .devices.wiring import check_wiring
 from .errors import suggest
-from .fields import Conflict, FileName, Place, Positive, Price, Section
+from .feeders import FeederSection
+from .fields import Conflict, Place, Section
 from .participants import Buyer, Colocation, Pool, Tenant, Unit
+from .sections import (
+    ContractsSection,
+    MarketSection,
+    PlanningSection,
+    PricesSection,
+    SettlementSection,
+    SimulationSection,
+    StalenessSection,
+)
 
 MAX_PARTICIPANTS = 2000
-
-
-class Rating(Section):
-    from_bus: int
-    to_bus: int
-    max_a: Positive
-
-
-class FeederSection(Section):
-    network: Literal["case33bw"] = "case33bw"
-    min_voltage_pu: float = Field(default=0.9, gt=0, lt=1)
-    max_voltage_pu: float = Field(default=1.1, ge=1, le=2)
-    ratings: list[Rating] = []
-
-    def build(self) -> Feeder:
-        feeder = load_feeder(self.network)
-        max_a = {frozenset((rating.from_bus, rating.to_bus)): rating.max_a for rating in self.ratings}
-        lines = [
-            replace(line, max_a=max_a.get(frozenset((line.from_bus, line.to_bus)), line.max_a)) for line in feeder.lines
-        ]
-        return replace(
-            feeder, lines=tuple(lines), min_voltage_pu=self.min_voltage_pu, max_voltage_pu=self.max_voltage_pu
-        )
-
-
-class MarketSection(Section):
-    mode: Mode = "loss-aware"
-    ramp_kw_per_cycle: Positive = 10.0
-    valid_for_s: float = Field(default=5.0, ge=2, le=3600)
-    require_reports: bool = False
-
-
-class SettlementSection(Section):
-    period_minutes: Literal[15, 60] = 60
-    rule: Rule = "cost-causation"
-    wait_s: float = Field(default=90.0, ge=0, le=86_400)
-    keep_readings_days: float = Field(default=90.0, ge=2)
-    max_reading_gap_s: float = Field(default=180.0, ge=1, le=3600)
-
-    @property
-    def period_s(self) -> int:
-        return self.period_minutes * 60
-
-
-class PricesSection(Section):
-    day_ahead_per_mwh: Price = 19.0
-    shortfall_per_mwh: Price = 29.0
-    surplus_per_mwh: Price = 9.0
-    files: list[FileName] = []
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.shortfall_per_mwh < self.surplus_per_mwh:
-            raise Conflict(
-                ("shortfall_per_mwh",),
-                f"must be at least surplus_per_mwh ({self.surplus_per_mwh:g}), or members would gain by leaving",
-            )
-        return self
-
-    @property
-    def fixed(self) -> Prices:
-        return Prices(self.day_ahead_per_mwh, self.shortfall_per_mwh, self.surplus_per_mwh)
-
-
-class ContractsSection(Section):
-    files: list[FileName] = []
-
-
-class PlanningSection(Section):
-    gate_closure: str = Field(default="10:00", pattern=r"^([01]\d|2[0-3]):[0-5]\d$")
-    zone: str = "UTC"
-    history_days: int = Field(default=28, ge=1, le=366)
-    min_history_days: int = Field(default=7, ge=1)
-    adopt: list[str] | None = None
-
-    @model_validator(mode="after")
-    def _possible(self) -> Self:
-        if self.zone != "UTC" and self.zone not in available_timezones():
-            raise Conflict(("zone",), f"there is no zone '{self.zone}'. Give one like UTC or Europe/Copenhagen")
-        if self.min_history_days > self.history_days:
-            raise Conflict(("min_history_days",), f"must be at most history_days ({self.history_days})")
-        return self
-
-
-Seconds = Annotated[float, Field(ge=0)]
-
-
-class StalenessSection(Section):
-    """How long each kind of input counts after its time. 0 is for ever. `topics` has exceptions, such as `wind/a`."""
-
-    wind_s: Seconds = 300.0
-    meter_s: Seconds = 300.0
-    pool_s: Seconds = 300.0
-    tenant_s: Seconds = 300.0
-    topics: dict[str, Seconds] = {}
-
-    def of(self, topic: str) -> float:
-        return self.topics.get(topic, getattr(self, f"{topic.partition('/')[0]}_s")) or math.inf
-
-
-class SimulationSection(Section):
-    seed: int = 0
-    delay_ms: float = Field(default=0.0, ge=0, le=60_000)
-    loss: float = Field(default=0.0, ge=0, le=1)
-    dropout: float = Field(default=0.0, ge=0, le=1)
-    dropout_minutes: Positive = 10.0
-    meter_noise: float = Field(default=0.0, ge=0, le=0.5)
-    background_swing: float = Field(default=0.0, ge=0, le=0.5)
 
 
 class Site(Section):
@@ -146,6 +48,9 @@ class Site(Section):
     pools: list[Pool] = []
     colocations: list[Colocation] = []
     cluster: ClusterSection | None = None
+    inputs: list[Input] = []
+    villas: list[Villas] = []
+    modbus: list[Modbus] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -153,9 +58,9 @@ class Site(Section):
             raise Conflict(("buyers",), "the site has no participant. Add [[buyers]], [[pools]] or [[colocations]]")
         if len(self.members) + len(self.tenants) > MAX_PARTICIPANTS:
             raise Conflict(("buyers",), f"a site has at most {MAX_PARTICIPANTS:,} participants. Split it")
-        self._check_ratings()
         self._check_names()
         self._check_cluster()
+        check_wiring(self.inputs, {"villas": self.villas, "modbus": self.modbus}, self.most_kw, self.set_points)
         for topic in self.staleness.topics.keys() - self.most_kw.keys():
             raise Conflict(("staleness", "topics", topic), f"is no input of the site; {suggest(topic, self.most_kw)}")
         try:
@@ -178,8 +83,10 @@ class Site(Section):
         places: list[tuple[Place, Buyer | Pool | Colocation | Tenant]] = []
         for table in ("buyers", "pools", "colocations"):
             for index, member in enumerate(getattr(self, table)):
-                if member.bus not in self.grid.buses:
-                    buses = f"{self.feeder.network} has buses 1 to {len(self.grid.buses)}"
+                if member.bus not in self.grid.index:
+                    first, *_, last = self.grid.buses
+                    gaps = ", with gaps" * (last - first >= len(self.grid.buses))
+                    buses = f"{self.feeder.title} has buses {first} to {last}{gaps}"
                     raise Conflict((table, index, "bus"), f"there is no bus {member.bus}; {buses}")
                 places.append(((table, index), member))
                 places += [((table, index, "tenants", n), t) for n, t in enumerate(getattr(member, "tenants", ()))]
@@ -207,18 +114,6 @@ class Site(Section):
             _ = self.data_centers
         except Unservable as cause:
             raise Conflict(("cluster",), str(cause)) from None
-
-    def _check_ratings(self) -> None:
-        rated = set()
-        for index, rating in enumerate(self.feeder.ratings):
-            ends, place = frozenset((rating.from_bus, rating.to_bus)), ("feeder", "ratings", index, "to_bus")
-            near = [line for line in self.grid.lines if ends & {line.from_bus, line.to_bus}]
-            if not any(ends == {line.from_bus, line.to_bus} for line in near):
-                cure = f"Lines at those buses: {', '.join(line.name for line in near) or 'none'}"
-                raise Conflict(place, f"no line joins buses {rating.from_bus} and {rating.to_bus}. {cure}")
-            if ends in rated:
-                raise Conflict(place, "this line is rated twice. Remove one table")
-            rated.add(ends)
 
     @cached_property
     def grid(self) -> Feeder:
@@ -271,19 +166,33 @@ class Site(Section):
     @cached_property
     def most_kw(self) -> dict[str, float]:
         """For each measurement's topic, the size past which it is not believed."""
-        most = {f"wind/{buyer.id}": buyer.wind_kw(120.0) for buyer in self.buyers}
+        most = {f"wind/{buyer.id}": buyer.most_wind_kw for buyer in self.buyers}
         most |= {f"pool/{pool.id}": 2 * pool.model.power_kw(pool.servers) for pool in self.pools}
         most |= {
             f"pool/{own.name}": 2 * own.power_kw(own.servers, own.servers * own.requests_per_server_s)
             for own in self.remote_sites
         }
         most |= {
-            f"tenant/{t.id}": 2 * max(float(t.net_kw(t.model.capacity_per_s, 0)), t.turbine_kw) for t in self.tenants
+            f"tenant/{t.id}": 2 * max(float(t.net_kw(t.model.capacity_per_s, 0)), t.peak_wind_kw) for t in self.tenants
         }
-        at_bus = [10 * max(kw, 100.0) for kw in self.background_kw]
+        at_bus = [
+            10 * max(kw, 100.0)
+            for kw in map(max, self.grid.load_kw, self.grid.generation_kw, map(abs, self.grid.load_kvar))
+        ]
         for unit in self.units:
-            at_bus[unit.bus - 1] += most.get(f"{unit.kind}/{unit.id}", 10 * unit.nominal_kw)
-        return most | {f"meter/{bus}": kw for bus, kw in enumerate(at_bus, start=1)}
+            at_bus[self.grid.index[unit.bus]] += most.get(f"{unit.kind}/{unit.id}", 10 * unit.nominal_kw)
+        return most | {f"meter/{bus}": kw for bus, kw in zip(self.grid.buses, at_bus, strict=True)}
+
+    @property
+    def set_points(self) -> list[str]:
+        """The signals that a device can be sent."""
+        both = ["price_per_mwh", "cycle"]
+        fields = {Buyer: ["covered_kw", *both], Pool: ["reduction_kw", "busy_servers", "p_kw", *both]}
+        return [f"dispatch/{trader.id}/{field}" for trader in self.traders for field in fields[type(trader)]]
+
+    @property
+    def has_devices(self) -> bool:
+        return bool(self.inputs or self.villas or self.modbus)
 
     @property
     def adopters(self) -> list[str]:
@@ -294,14 +203,16 @@ class Site(Section):
     def load_kw(self) -> dict[str, float]:
         """Each buyer's nominal load. Those without their own share the feeder's load at their bus equally."""
         sharing = [buyer.bus for buyer in self.buyers if buyer.load_kw is None]
-        return {b.id: b.load_kw or self.grid.load_kw[b.bus - 1] / sharing.count(b.bus) for b in self.buyers}
+        return {
+            b.id: b.load_kw or self.grid.load_kw[self.grid.index[b.bus]] / sharing.count(b.bus) for b in self.buyers
+        }
 
     @cached_property
     def background_kw(self) -> tuple[float, ...]:
-        """The nominal load at each bus that belongs to no participant."""
+        """The nominal load at each bus that belongs to no participant, less the feeder's own generation there."""
         background = np.array(self.grid.load_kw)
-        background[[buyer.bus - 1 for buyer in self.buyers if buyer.load_kw is None]] = 0.0
-        return tuple(background.tolist())
+        background[[self.grid.index[buyer.bus] for buyer in self.buyers if buyer.load_kw is None]] = 0.0
+        return tuple((background - self.grid.generation_kw).tolist())
 
     @cached_property
     def contract_kw(self) -> dict[str, float]:

@@ -1,46 +1,55 @@
-"""Delimited text as people and spreadsheets save it. Cells stay text until a column is asked for."""
+"""The one reader of users' tables. Cells stay text until a column is asked for, and keep their line for messages."""
 
 import contextlib
-import csv
 import io
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
-from .errors import InputError
-from .text import read_text
+from .errors import InputError, notice, suggest
+from .figures import MISSING, to_numbers
+from .headers import SPACES, Header, column_key, find_header
+from .hints import FileHints
+from .sheets import read_sheets
+from .units import UNITS, unit_in_name, unit_named
 
-NOT_UTF8 = "is in an unknown code page. Save the file as UTF-8"
-_PREAMBLE_LINES = 100
-_MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none"]
-_DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
-_MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[,.]\d{3}"
-
-
-def column_key(name: str) -> str:
-    """A column's name with case, spaces and punctuation levelled: 'Actual (MWh)' is 'actual_mwh'."""
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+TEXT = pd.StringDtype("pyarrow")
 
 
 @dataclass(frozen=True)
 class Table:
-    """`cells` has the file's own column names, and its line numbers as the index."""
+    """`cells` has the file's own column names, and its line numbers as the index. `legacy` is a guessed encoding."""
 
     path: Path
     cells: pd.DataFrame
-    separator: str
+    header: Header
+    hints: FileHints
+    legacy: bool = False
 
     @property
     def columns(self) -> list[str]:
         return list(self.cells.columns)
 
+    def only(self, columns: Sequence[str], rows: np.ndarray | slice = slice(None)) -> "Table":
+        return replace(self, cells=self.cells.iloc[rows].loc[:, list(columns)])
+
     def find(self, *keys: str) -> str | None:
-        """The first column that has one of these keys, in the keys' order."""
-        return next((name for key in keys for name in self.columns if column_key(name) == key), None)
+        """The first column that has one of these keys, in the keys' order. A unit in brackets is no part of a key."""
+        for key in keys:
+            for name in self.columns:
+                if key in (column_key(name), column_key(re.sub(r"[\[(].*", "", name))):
+                    return name
+        return None
+
+    def unit(self, column: str) -> str | None:
+        """As the file spells it, under the column's name or in it."""
+        return self.header.units.get(column, "").strip("[]()-") or unit_in_name(column)
 
     def fault(self, row: int, message: str) -> InputError:
         """An error for the row at position `row`."""
@@ -55,103 +64,128 @@ class Table:
     def distinct(self, column: str) -> tuple[np.ndarray, pd.Series]:
         """Each row's code, and the trimmed text that each code stands for. Long files repeat themselves."""
         codes, texts = pd.factorize(self.cells[column])
-        return codes, pd.Series(texts, dtype=object).str.strip()
+        return codes, pd.Series(texts, dtype=TEXT).str.strip()
 
     def labels(self, column: str) -> tuple[np.ndarray, list[str]]:
         """Each row's code, and the names in the order in which they first appear."""
         codes, texts = self.distinct(column)
-        self.refuse((texts == "").to_numpy()[codes], column, "names nothing. Fill it in, or remove the row")
-        self.refuse(texts.str.contains("\ufffd").to_numpy(bool)[codes], column, NOT_UTF8)
+        self.refuse((texts == "").to_numpy(bool)[codes], column, "names nothing. Fill it in, or remove the row")
         merged, names = pd.factorize(texts)
+        self.check_names(names.tolist())
         return merged[codes], names.tolist()
+
+    def check_names(self, names: Sequence[str]) -> None:
+        cure = f"Save the file as UTF-8, or add {self.hints.flag('encoding')} NAME"
+        for name in names:
+            if "\ufffd" in name:
+                raise InputError(f"{self.path}: the name {name!r} is in an unknown code page. {cure}")
+        if self.legacy and (name := next((name for name in names if not name.isascii()), None)):
+            notice(f"{self.path} is read as Windows-1252, which gives {name!r}. If that is wrong: {cure}.")
 
     def numbers(self, column: str, allow_missing: bool = False) -> np.ndarray:
         """Finite numbers, with NaN for the missing ones where those are allowed."""
-        if self.separator != ";":
-            with contextlib.suppress(ValueError):  # The quick way, for the usual file.
-                if np.isfinite(values := self.cells[column].to_numpy().astype(float)).all():
+        if self.header.separator != ";":
+            with contextlib.suppress(pa.ArrowInvalid):  # The quick way, for the usual file.
+                values = np.array(pa.array(self.cells[column]).cast(pa.float64()))
+                if np.isfinite(values).all():
                     return values
         codes, texts = self.distinct(column)
-        values = np.array(pd.to_numeric(texts, errors="coerce"), dtype=float)
-        if np.isnan(values).any() or self.separator == ";":
-            texts = texts.str.replace("\u2212", "-")
-            values = np.array(pd.to_numeric(self._with_points(column, codes, texts), errors="coerce"), dtype=float)
+        values = to_numbers(texts, self.header.separator, lambda bad, why: self.refuse(bad[codes], column, why))
         bad = ~np.isfinite(values)
         if allow_missing:
-            bad[bad] = ~texts.loc[bad].str.lower().isin(_MISSING)
+            bad &= ~texts.str.lower().isin(MISSING).to_numpy(bool)
         self.refuse(bad[codes], column, "is not a number. Write a plain one, such as 1234.5")
         return values[codes]
 
-    def _with_points(self, column: str, codes: np.ndarray, texts: pd.Series) -> pd.Series:
-        """Turn decimal commas into points, unless a mark might group thousands."""
-        comma = texts.str.fullmatch(_DECIMAL_COMMA).to_numpy(bool)
-        unclear = texts.str.fullmatch(_MAYBE_THOUSANDS).to_numpy(bool)
-        point = texts.str.contains(".", regex=False).to_numpy(bool)
-        if comma.any():
-            self.refuse(point[codes], column, "has a point where other rows have a decimal comma. Use one mark")
-        if self.separator == ";":
-            doubt = unclear & point & ~(point & ~unclear).any()
-        else:
-            doubt = unclear & comma & ~(comma & ~unclear).any()
-        self.refuse(doubt[codes], column, "could have a decimal mark or a thousands mark. Save without grouping")
-        return texts.mask(comma, texts.str.replace(",", "."))
+    def numbers_in(self, unit: str, column: str, allow_missing: bool = False) -> np.ndarray:
+        """Converted to `unit` if the file gives another of its kind."""
+        own = unit_named(self.unit(column) or unit) or unit
+        if UNITS[own][0] != UNITS[unit][0]:
+            raise InputError(f"{self.path}: {column}: is in {own}, and {UNITS[unit][0]} is needed. Give {unit}")
+        return self.numbers(column, allow_missing) * (UNITS[own][1] / UNITS[unit][1])
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str) -> Table:
+def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str, hints: FileHints) -> Table:
     """Skip to the row whose column keys satisfy `is_header`. `expected` says what that row should name."""
-    text = read_text(path)
-    lines = text.split("\n", _PREAMBLE_LINES)[:_PREAMBLE_LINES]
-    headers = [(n, found) for n, line in enumerate(lines) if (found := _as_header(line, is_header))]
+    sheets, legacy = read_sheets(path, hints)
+    headers = {name: header for name, text in sheets.items() if (header := find_header(text, is_header))}
     if not headers:
-        first = next((line.strip() for line in lines if line.strip()), None)
+        first = next((line[0] for text in sheets.values() if (line := re.search(r"\S.*", text))), None)
         found = f"it starts with {first[:80]!r}" if first else "it is empty"
         raise InputError(f"{path}: no header row found; {found}. It needs {expected}")
-    # A title can use a header's words, so of those that follow one another, take the last.
-    header, (separator, names) = headers[0]
-    for number, found in headers[1:]:
-        if not "".join(lines[header + 1 : number]).strip(" \t,;"):
-            header, (separator, names) = number, found
+    if len(headers) > 1:
+        raise InputError(
+            f"{path}: several sheets could be meant. Pick one with {hints.flag('sheet')} {', '.join(headers)}"
+        )
+    [(sheet, header)] = headers.items()
+    names = header.names
     if twice := [name for name in names if name and names.count(name) > 1]:
-        raise InputError(f"{path}, line {header + 1}: two columns are named '{twice[0]}'. Rename or remove one")
+        raise InputError(f"{path}, line {header.line + 1}: two columns are named '{twice[0]}'. Rename or remove one")
 
+    cells = _parse(path, "".join(sheets.pop(sheet).split("\n", header.first_row)[header.first_row :]), header)
+    cells = cells.set_axis(cells.index + header.first_row + 1)
+    table = Table(
+        path,
+        cells.loc[~cells.index.isin(_blank_rows(cells))].set_axis([*names, ""][: cells.shape[1]], axis=1),
+        header,
+        hints,
+        legacy,
+    )
+    if table.cells.empty:
+        raise InputError(f"{path}: there are no rows under the header on line {header.line + 1}")
+    if cells.shape[1] > len(names) and (wide := np.flatnonzero(table.cells.iloc[:, -1] != "")).size:
+        raise table.fault(wide[0], _too_wide(names))
+    return _filtered(replace(table, cells=table.cells.loc[:, [bool(name) for name in table.columns]]))
+
+
+def _parse(path: Path, body: str, header: Header) -> pd.DataFrame:
+    """A row for each line. pyarrow is several times the quicker, and pandas takes rows of any length."""
+    width, separator = len(header.names), header.separator
+    if separator == SPACES:
+        if not {"date", "time"} <= set(map(column_key, header.names)):
+            body = re.sub(r"(\d+[-/.]\d+[-/.]\d+ +\d+:\S+)", r'"\1"', body)
+        separator = r"\s+"
+    elif f'{separator} "' not in body:
+        names = list(map(str, range(width)))
+        with contextlib.suppress(pa.ArrowInvalid):
+            return csv.read_csv(
+                pa.BufferReader(body.encode()),
+                csv.ReadOptions(column_names=names),
+                csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            ).to_pandas(types_mapper=lambda _: TEXT)
     try:
-        cells = pd.read_csv(
-            io.StringIO(text.split("\n", header)[-1]),
+        # The empty row stops pandas from taking surplus cells of the first row for an index.
+        return pd.read_csv(
+            io.StringIO('""\n' + body),
             sep=separator,
-            header=None,
-            names=range(len(names) + 1),
-            dtype=object,
+            names=range(width + 1),
+            dtype=TEXT,
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-        )
+        ).iloc[1:].reset_index(drop=True)  # fmt: skip
     except pd.errors.ParserError as error:
         if at := re.search(r"in line (\d+)", str(error)):
-            raise InputError(f"{path}, line {header + int(at[1])}: {_too_wide(names)}") from None
+            raise InputError(f"{path}, line {header.first_row + int(at[1]) - 1}: {_too_wide(header.names)}") from None
         raise InputError(f"{path}: a quotation mark is opened and never closed") from None
-    cells = cells.set_axis(cells.index + header + 1).iloc[1:]
-    table = Table(path, cells.drop(index=_blank_rows(cells)).set_axis([*names, ""], axis=1), separator)
-    if table.cells.empty:
-        raise InputError(f"{path}: there are no rows under the header on line {header + 1}")
-    if (wide := np.flatnonzero(table.cells.iloc[:, -1].to_numpy() != "")).size:
-        raise table.fault(wide[0], _too_wide(names))
-    return Table(path, table.cells.loc[:, [bool(name) for name in table.columns]], separator)
 
 
-def _as_header(line: str, is_header: Callable[[list[str]], bool]) -> tuple[str, list[str]] | None:
-    for separator in "\t;,|":
-        names = [
-            name.strip() for name in next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
-        ]
-        if sum(map(bool, names)) > 1 and is_header([column_key(name) for name in names]):
-            return separator, names
-    return None
+def _filtered(table: Table) -> Table:
+    for key, wanted in table.hints.where.items():
+        if (column := table.find(column_key(key))) is None:
+            notice(f"{table.path} has no column '{key}', so all of its rows count.")
+            continue
+        codes, texts = table.distinct(column)
+        if not (chosen := (texts == wanted).to_numpy(bool)).any():
+            raise InputError(f"{table.path}: no row has {column} '{wanted}'; {suggest(wanted, texts[:20])}")
+        table = table.only([name for name in table.columns if name != column], chosen[codes])
+    return table
 
 
 def _blank_rows(cells: pd.DataFrame) -> pd.Index:
     for column in cells:
-        codes, texts = pd.factorize(cells[column])
-        cells = cells.loc[np.array([not text.strip() for text in texts], dtype=bool)[codes]]
+        cells = cells.loc[(cells[column].str.strip() == "").to_numpy(bool)]
     return cells.index
 
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Collection
+from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from .messages import (
+    Ack,
     Bid,
     Contract,
     Dispatch,
@@ -18,12 +20,15 @@ from .messages import (
     Quotation,
     Route,
     TenantReading,
+    Tick,
     WindSample,
 )
 from .site import Site
 
 MAX_PAYLOAD_BYTES = 65_536
 MAX_CLOCK_LEAD_S = 300.0
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 class Rejected(ValueError):
@@ -34,13 +39,23 @@ class Rejected(ValueError):
         self.reason = reason
 
 
+def validated(model: type[Model], content: Any) -> Model:
+    """From JSON if `content` is bytes. Raises Rejected."""
+    try:
+        return model.model_validate_json(content) if isinstance(content, bytes) else model.model_validate(content)
+    except ValidationError as error:
+        fault = error.errors(include_input=False)[0]
+        reason = "not_finite" if fault["type"] == "finite_number" else "malformed"
+        raise Rejected(reason, ": ".join([*map(str, fault["loc"]), fault["msg"]])[:200]) from None
+
+
 class Topics:
     """One side's view of a site's topics. `accepts` gives the addresses from which it takes each kind of message."""
 
     def __init__(self, site: Site, accepts: dict[type[Message], Collection[str]], wildcards: bool = True) -> None:
         self._prefix = f"gridtick/{site.name}/"
         self._accepts = {model.kind: (model, set(addresses)) for model, addresses in accepts.items()}
-        self._site, self._wildcards = site, wildcards
+        self._site, self._wildcards, self.max_lead_s = site, wildcards, MAX_CLOCK_LEAD_S
         self._buyers, self._period_s = {buyer.id for buyer in site.buyers}, site.settlement.period_s
 
     @classmethod
@@ -55,6 +70,17 @@ class Topics:
     @classmethod
     def of_restart(cls, site: Site) -> "Topics":
         return cls(site, cls._inputs(site) | {Dispatch: [trader.id for trader in site.traders]})
+
+    @classmethod
+    def of_lock_step(cls, site: Site, field: bool = False) -> "Topics":
+        """The daemon's side, or the `field`'s. A testbed's time may be any time."""
+        topics = cls(site, cls._set_points(site) | {Ack: [""]} if field else cls._inputs(site) | {Tick: [""]})
+        topics.max_lead_s = math.inf
+        return topics
+
+    @staticmethod
+    def _set_points(site: Site) -> dict[type[Message], Collection[str]]:
+        return {Dispatch: [t.id for t in site.traders], Route: [own.name for own in site.data_centers.sites]}
 
     @staticmethod
     def _inputs(site: Site) -> dict[type[Message], Collection[str]]:
@@ -73,7 +99,7 @@ class Topics:
 
     @classmethod
     def of_field(cls, site: Site) -> "Topics":
-        return cls(site, {Dispatch: [t.id for t in site.traders], Route: [own.name for own in site.data_centers.sites]})
+        return cls(site, cls._set_points(site))
 
     @property
     def addresses(self) -> dict[str, set[str]]:
@@ -95,19 +121,18 @@ class Topics:
         topic = f"{self._prefix}{packet.body.kind}/{packet.address}".removesuffix("/")
         return topic, packet.body.model_dump_json(exclude_unset=True)
 
+    def read(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> list[Packet[Message]]:
+        """All that a message says. Raises Rejected."""
+        return [self.decode(topic, payload, now_s, retained)]
+
     def decode(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> Packet[Message]:
         kind, _, address = topic.removeprefix(self._prefix).partition("/")
         if not self.accepts(topic):
             raise Rejected("unknown_participant", f"the site has no {kind} '{address[:64]}'")
         if len(payload) > MAX_PAYLOAD_BYTES:
             raise Rejected("too_large", f"{len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}")
-        try:
-            body = self._accepts[kind][0].model_validate_json(payload)
-        except ValidationError as error:
-            fault = error.errors(include_input=False)[0]
-            reason = "not_finite" if fault["type"] == "finite_number" else "malformed"
-            raise Rejected(reason, ": ".join([*map(str, fault["loc"]), fault["msg"]])[:200]) from None
-        if body.ts is not None and body.ts > now_s + MAX_CLOCK_LEAD_S:
+        body = validated(self._accepts[kind][0], bytes(payload))
+        if body.ts is not None and body.ts > now_s + self.max_lead_s:
             raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")
         if isinstance(body, Bid) and body.price_per_mwh and (body.price_per_mwh < 0) != (address in self._buyers):
             raise Rejected("wrong_side", "a buyer's price_per_mwh is negative, and a pool's is positive")
@@ -120,6 +145,6 @@ class Topics:
         # A retained message of unknown age counts only from a device that publishes on change.
         undated = body.ts is None and getattr(body, "start", None) is None
         ages = isinstance(body, Bid | Quotation) or (most_kw < math.inf and self._site.staleness.of(source) < math.inf)
-        if retained and undated and ages:
+        if retained and ((undated and ages) or isinstance(body, Tick | Ack)):
             raise Rejected("old_retained", "it is retained and has no ts, so it may be of any age")
         return Packet(address, body)

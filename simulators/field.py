@@ -15,6 +15,7 @@ from ..protocols import Packet, Site
 from ..protocols.messages import Dispatch, Message, MeterReading, Route, TenantReading, WindSample
 from ..protocols.participants import Buyer, Tenant
 from ..protocols.trace import Trace
+from ..protocols.workloads import tenant_workload
 from .cluster import SimulatedCluster
 from .pool import SimulatedPool
 from .scope import Minute, Scope, State
@@ -42,7 +43,7 @@ class Field:
         self._contract_kw = np.array([buyer.contract_kw for buyer in site.buyers])
         self._draw_kw, self._drawn_kwh = np.zeros((2, len(self._consumers)))
         bus = {unit.id: unit.bus for unit in site.units}
-        self._at = [bus[unit.id] - 1 for unit in (*self._consumers, *site.pools)]
+        self._at = [site.grid.index[bus[unit.id]] for unit in (*self._consumers, *site.pools)]
         self._register_kwh = np.zeros(len(site.grid.buses))
         self._pools = {pool.id: SimulatedPool(pool, site.market.ramp_kw_per_cycle, start_s) for pool in site.pools}
         self._untraded = copy.deepcopy(self._pools)  # The same pools at the same levels, with no market.
@@ -50,6 +51,7 @@ class Field:
         self._inbound, self._outbound = Wire(site.simulation, "in"), Wire(site.simulation, "out")
         self._random = np.random.default_rng(abs(site.simulation.seed))
         self._background_kw, self._wander = np.array(site.background_kw), np.zeros(len(site.background_kw))
+        self._workloads = {tenant.id: tenant_workload(tenant.workload) for tenant in site.tenants if tenant.workload}
         self._scope = Scope(site.grid)
         self._state = self._observe()
 
@@ -84,15 +86,9 @@ class Field:
 
     def summary(self) -> dict[str, Any]:
         scope = self._scope
-        market, baseline = (
-            {"mean_head_kw": round(mean, 4), "std_head_kw": round(std, 4)}
-            for mean, std in zip(scope.by_minute.mean_kw.tolist(), scope.by_minute.std_kw.tolist(), strict=True)
-        )
         return {
-            "residual_fluctuation": scope.by_minute.residual,
+            **scope.by_minute.summary(),
             "residual_fluctuation_time_weighted": scope.by_time.residual,
-            **market,
-            "baseline": baseline,
             "shortage_kwh": round(scope.shortage_kwh, 4),
             "reduction_kwh": round(sum(pool.reduction_kwh for pool in self._pools.values()), 4),
             "pools": {name: self._pool_summary(pool) for name, pool in self._pools.items()},
@@ -137,17 +133,19 @@ class Field:
         return []
 
     def _act(self) -> list[Packet[Message]]:
-        now_s, packets = self._now_s, []
+        now_s, packets, is_kw = self._now_s, [], self._trace.unit == "kW"
         on_the_minute = self._meters_due_s <= now_s
         for index, consumer in enumerate(self._consumers):
             if on_the_minute or self._wind_due_s[index] <= now_s:
-                speed, next_s = self._trace.at(now_s + self._wind_lead_s[index])
+                wind, next_s = self._trace.at(now_s + self._wind_lead_s[index])
                 self._wind_due_s[index] = next_s - self._wind_lead_s[index]
                 if isinstance(consumer, Buyer):
-                    self._draw_kw[index] = max(0.0, self.site.load_kw[consumer.id] - consumer.wind_kw(speed))
-                    packets.append(Packet(consumer.id, WindSample(ts=now_s, speed_m_s=speed)))
+                    wind_kw = max(0.0, wind) if is_kw else consumer.wind_kw(wind)
+                    self._draw_kw[index] = max(0.0, self.site.load_kw[consumer.id] - wind_kw)
+                    sample = WindSample(ts=now_s, p_kw=wind_kw) if is_kw else WindSample(ts=now_s, speed_m_s=wind)
+                    packets.append(Packet(consumer.id, sample))
                 else:
-                    self._draw_kw[index] = consumer.net_kw(_arrivals_per_s(consumer, now_s), speed)
+                    self._draw_kw[index] = consumer.net_kw(self._arrivals_per_s(consumer), wind, is_kw)
         if self._cluster.due_s <= now_s:
             packets += self._cluster.act(now_s)
             for name, pool in self.site.pool_of.items():
@@ -172,6 +170,7 @@ class Field:
     def _readings(self) -> list[Packet[Message]]:
         noise = self.site.simulation.meter_noise * self._random.standard_normal(len(self._register_kwh))
         meters = zip(
+            self.site.grid.buses,
             (self._state.load_kw * (1 + noise)).round(6).tolist(),
             self.site.grid.load_kvar,
             self._register_kwh.round(6).tolist(),
@@ -184,7 +183,7 @@ class Field:
                 reports.append(Packet(consumer.id, TenantReading(ts=self._now_s, p_kw=kw, energy_kwh=kwh)))
         return reports + [
             Packet(str(bus), MeterReading(ts=self._now_s, p_kw=kw, q_kvar=kvar, energy_kwh=kwh))
-            for bus, (kw, kvar, kwh) in enumerate(meters, start=1)
+            for bus, kw, kvar, kwh in meters
         ]
 
     def _observe(self) -> State:
@@ -200,7 +199,9 @@ class Field:
             busy_servers=sum(pool.busy for pool in pools),
         )
 
-
-def _arrivals_per_s(tenant: Tenant, time_s: float) -> float:
-    share = tenant.utilisation + tenant.daily_swing * math.cos(math.tau * (time_s / 3600 - tenant.peak_hour_utc) / 24)
-    return min(max(share, 0.0), 1.0) * tenant.model.capacity_per_s
+    def _arrivals_per_s(self, tenant: Tenant) -> float:
+        hours = self._now_s / 3600 - tenant.peak_hour_utc
+        share = tenant.utilisation + tenant.daily_swing * math.cos(math.tau * hours / 24)
+        if workload := self._workloads.get(tenant.id):
+            share, _ = workload.at(workload.start_s + self._now_s - self._start_s)
+        return min(max(share, 0.0), 1.0) * tenant.model.capacity_per_s

@@ -5,46 +5,51 @@ from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridM
 from power_grid_model.errors import PowerGridError  # pyright: ignore[reportPrivateImportUsage]
 
 from ..grid import Feeder, NotConverged
+from ..grid.feeder import BASE_KVA
 
 
 class Physics:
     def __init__(self, feeder: Feeder) -> None:
-        buses, count = np.array(feeder.buses), len(feeder.buses)
-        self._load_ids = buses + count
-        lines = {
-            "id": 2 * count + 1 + np.arange(len(feeder.lines)),
-            "from_node": [line.from_bus for line in feeder.lines],
-            "to_node": [line.to_bus for line in feeder.lines],
-            "r1": [line.r_ohm for line in feeder.lines],
-            "x1": [line.x_ohm for line in feeder.lines],
-        }
-        loads = {"id": self._load_ids, "node": buses, "q_specified": np.array(feeder.load_kvar) * 1000}
+        self._node = np.array(feeder.node_of)
+        volts = np.array([node.voltage_kv * 1000 for node in feeder.nodes])
+        base_ohm, to_node = volts**2 / (BASE_KVA * 1000), [line.to_node for line in feeder.lines]
+        series = np.array([line.series_pu for line in feeder.lines]) * base_ohm[to_node]
+        charging = np.array([line.charging_pu for line in feeder.lines]) / base_ohm[to_node]
+        ratio = np.array([line.ratio for line in feeder.lines])
+        self._shunt_kw = np.array([node.shunt_pu.real * BASE_KVA for node in feeder.nodes])
+        shunt = np.array([node.shunt_pu for node in feeder.nodes]) / base_ohm
+        heads = [index for index, node in enumerate(feeder.nodes) if node.head]
+        held = np.array([feeder.nodes[index].nominal_pu for index in heads])
+        at = np.flatnonzero(shunt)
         tables = {
-            ComponentType.node: {"id": buses, "u_rated": feeder.voltage_kv * 1000},
-            ComponentType.line: lines | {"from_status": 1, "to_status": 1, "c1": 0.0, "tan1": 0.0},
-            ComponentType.sym_load: loads | {"status": 1, "type": LoadGenType.const_power},
-            # A short-circuit power so high that the head stays at 1 p.u.
-            ComponentType.source: {"id": [0], "node": 1, "status": 1, "u_ref": 1.0, "sk": 1e20},
+            ComponentType.node: {"u_rated": volts},
+            ComponentType.sym_load: {"node": self._node, "q_specified": np.array(feeder.load_kvar) * 1000}
+            | {"status": 1, "type": LoadGenType.const_power},
+            ComponentType.generic_branch: {"from_node": [line.from_node for line in feeder.lines], "to_node": to_node}
+            | {"r1": series.real, "x1": series.imag, "g1": charging.real, "b1": charging.imag}
+            | {"k": abs(ratio), "theta": np.angle(ratio), "from_status": 1, "to_status": 1},
+            ComponentType.shunt: {"node": at, "status": 1, "g1": shunt[at].real, "b1": shunt[at].imag},
+            # A short-circuit power so high that a head stays at its voltage.
+            ComponentType.source: {"node": heads, "status": 1, "u_ref": abs(held), "u_ref_angle": np.angle(held)}
+            | {"sk": 1e20},
         }
-        self._model = PowerGridModel({kind: _array(kind, columns) for kind, columns in tables.items()})
+        arrays, first_id = {}, 0
+        for kind, columns in tables.items():
+            array = arrays[kind] = initialize_array(DatasetType.input, kind, len(next(iter(columns.values()))))
+            array["id"], first_id = first_id + np.arange(len(array)), first_id + len(array)
+            for name, values in columns.items():
+                array[name] = values
+        self._model = PowerGridModel(arrays)
 
     def solve(self, load_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of consumption by bus: the head power in kW, and the voltages in p.u."""
-        loads = {"id": np.tile(self._load_ids, (len(load_kw), 1)).astype(np.int32), "p_specified": load_kw * 1000}
+        """For each row of net consumption by bus: the head power in kW, and the voltages in p.u."""
+        wanted: dict = {ComponentType.node: ["u_pu"], ComponentType.generic_branch: ["p_from", "p_to"]}
         try:
             result = self._model.calculate_power_flow(
-                update_data={ComponentType.sym_load: loads},
-                output_component_types={ComponentType.node: ["u_pu"], ComponentType.line: ["p_from", "p_to"]},
+                update_data={ComponentType.sym_load: {"p_specified": load_kw * 1000}}, output_component_types=wanted
             )
         except PowerGridError:
             raise NotConverged(float(load_kw.sum(axis=1).max())) from None
-        lines = result[ComponentType.line]
-        loss_kw = (lines["p_from"] + lines["p_to"]).sum(axis=1) / 1000
-        return load_kw.sum(axis=1) + loss_kw, result[ComponentType.node]["u_pu"]
-
-
-def _array(kind: ComponentType, columns: dict) -> np.ndarray:
-    array = initialize_array(DatasetType.input, kind, len(columns["id"]))
-    for name, values in columns.items():
-        array[name] = values
-    return array
+        lines, voltage_pu = result[ComponentType.generic_branch], result[ComponentType.node]["u_pu"]
+        loss_kw = (lines["p_from"] + lines["p_to"]).sum(axis=1) / 1000 + voltage_pu**2 @ self._shunt_kw
+        return load_kw.sum(axis=1) + loss_kw, voltage_pu[:, self._node]

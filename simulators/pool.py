@@ -8,7 +8,7 @@ import math
 
 from ..protocols.clock import time_of
 from ..protocols.messages import Dispatch, PoolReport, Route
-from ..protocols.site import Pool
+from ..protocols.participants import Pool
 
 
 class SimulatedPool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,13 @@ class Spread:
         """The share of the baseline's fluctuation that is left, or None if it had none."""
         left, baseline = self.std_kw.tolist()
         return round(left / baseline, 6) if baseline > _FLAT_KW else None
+
+    def summary(self) -> dict[str, Any]:
+        market, baseline = (
+            {"mean_head_kw": round(mean, 4), "std_head_kw": round(std, 4)}
+            for mean, std in zip(self.mean_kw.tolist(), self.std_kw.tolist(), strict=True)
+        )
+        return {"residual_fluctuation": self.residual, **market, "baseline": baseline}
 
 
 class Scope:

@@ -6,7 +6,7 @@ from collections import deque
 
 from ..protocols import Packet
 from ..protocols.messages import Message
-from ..protocols.site import SimulationSection
+from ..protocols.sections import SimulationSection
 
 
 class Wire:

@@ -8,14 +8,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from gridtick.cli.bid import plan_bids, show_bids
 from gridtick.cli.output import print_table
 from gridtick.market import joint_bid
 from gridtick.market.dayahead import realised_cost
 from gridtick.protocols import load_site
+from gridtick.protocols.hints import FileHints
 from gridtick.protocols.wind import read_wind
+from gridtick.protocols.workloads import read_workload
 
 SITE = load_site("colocation")
 DAYS = 30  # For fitting, and as many again afterwards.
@@ -25,7 +26,11 @@ FIRST_DAYS = [datetime(2016, month, 1, tzinfo=UTC) for month in (1, 2, 3, 4)]  #
 def net_demand_mw(data: Path, turbine_size: float) -> np.ndarray:
     """By day, hour and tenant. Each turbine is `turbine_size` times its tenant's peak load."""
     wind = read_wind(data / "wind/nwtc-m2-2014-2018-hourly.csv")
-    cpu = pd.read_csv(data / "workload/google-2019-5min.csv")["avg_cpu"].to_numpy(float).reshape(-1, 12).mean(axis=1)
+    cpu = (
+        read_workload(data / "workload/google-2019-5min.csv", None, FileHints(step_s=300))
+        .values.reshape(-1, 12)
+        .mean(axis=1)
+    )
     hours, demand = np.arange(2 * DAYS * 24), []
     for number, (tenant, first_day) in enumerate(zip(SITE.tenants, FIRST_DAYS, strict=True)):
         # The 28 days repeat, and each tenant starts a week further in. The busiest hour fills its servers.

@@ -26,7 +26,7 @@ from gridtick.protocols import Packet, Site
 from gridtick.protocols.clock import cycle_at, time_of
 from gridtick.protocols.messages import WindSample
 from gridtick.protocols.schedules import read_contracts
-from gridtick.protocols.site import StalenessSection
+from gridtick.protocols.sections import StalenessSection
 from gridtick.protocols.sitefile import BUILT_IN
 from gridtick.protocols.trace import Trace
 
@@ -174,8 +174,8 @@ class Console:
         self.seen, self._lines = [], queue.Queue()
 
     @contextmanager
-    def listening(self):
-        command = [program("mosquitto_sub"), *self.address, "-v", "-q", "1"]
+    def listening(self, *others):
+        command = [program("mosquitto_sub"), *self.address, "-v", "-q", "1", *(f for t in others for f in ("-t", t))]
         for topic in ("dispatch/+", "statement/+", "status", "grid", "plan", "decision", "routing/+", "probe"):
             command += ["-t", self.prefix + topic]
         with running(command, stdout=subprocess.PIPE) as process:
@@ -184,8 +184,10 @@ class Console:
             yield self
 
     def publish(self, topic, payload):
+        """A topic that starts with a slash is outside the site's."""
         text = payload if isinstance(payload, str) else json.dumps(payload)
-        command = [program("mosquitto_pub"), *self.address, "-q", "1", "-t", self.prefix + topic, "-m", text]
+        topic = topic[1:] if topic.startswith("/") else self.prefix + topic
+        command = [program("mosquitto_pub"), *self.address, "-q", "1", "-t", topic, "-m", text]
         subprocess.run(command, check=True, timeout=20)
 
     def until(self, topic, condition=lambda _: True, timeout_s=60):

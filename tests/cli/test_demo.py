@@ -6,13 +6,13 @@ import subprocess
 import pandas as pd
 import pytest
 
-from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, running, shared
+from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, invoke_json, running, shared
 
 
 def test_the_demo_agrees_with_replay(tmp_path):
     """At 30 times real speed, 10 ms of delay is 0.3 s. The bounds allow a busy machine ten times that."""
     wind = ["--wind", shared(M2), "--start", "2014-03-16T11:00", "--duration", "8m"]
-    live = gridtick("demo", *wind, "--speed", "30", "--out", tmp_path / "demo")
+    live = gridtick("demo", *wind, "--speed", "30", "--out", tmp_path / "demo", "--record", tmp_path / "run.jsonl")
     assert live.returncode == 0, live.stderr
     assert gridtick("replay", *wind, "--out", tmp_path / "replay").returncode == 0
     for heading in ("Fluctuation removed", "Profit of dc31", "Cycle timing", "Statements for 8 min"):
@@ -25,6 +25,9 @@ def test_the_demo_agrees_with_replay(tmp_path):
     assert demo["dropped"] == {}
     assert demo["reduction_kwh"] == pytest.approx(replay["reduction_kwh"], rel=0.05)
     assert demo["totals_micro"] == pytest.approx(replay["totals_micro"], rel=0.05, abs=10_000)
+
+    again = invoke_json("replay", "--recording", tmp_path / "run.jsonl", "--out", tmp_path / "again")
+    assert (again["statements"], again["against_recording"]["cycles_that_differ"]) == (demo["statements"], 0)
 
 
 def test_ctrl_c_stops_every_process():

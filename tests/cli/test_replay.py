@@ -6,10 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gridtick.cli.options import FileFlags, WindFlags
 from gridtick.cli.replay import replay
-from gridtick.cli.scenario import Scenario, WindChoice, load_scenario
+from gridtick.cli.scenario import Scenario, load_scenario
 from gridtick.daemon.ledger import Ledger
 from gridtick.protocols import InputError
+from gridtick.protocols.wind import read_wind
+from gridtick.simulators import Field
 from rig import M2, T0, gridtick, shared, site_with, trace_of
 
 
@@ -18,7 +21,9 @@ from rig import M2, T0, gridtick, shared, site_with, trace_of
 )
 def test_16_march_on_the_m2_tower(mode, low, high, ledger):
     """The expected values are from a backward/forward sweep, minute by minute, and good to 0.5%."""
-    summary = replay(load_scenario(None, mode, WindChoice(shared(M2)), "2014-03-16T00:00", 86_400, 0), ledger)
+    summary = replay(
+        load_scenario(None, mode, WindFlags(shared(M2)), FileFlags(), 0, "2014-03-16T00:00", 86_400, 0), ledger
+    )
     assert low <= summary["residual_fluctuation"] <= high
     assert summary["baseline"] == pytest.approx({"mean_head_kw": 6798.98, "std_head_kw": 61.907}, rel=1e-4)
     assert summary["shortage_kwh"] == pytest.approx(1176.39, rel=1e-4)
@@ -99,8 +104,20 @@ def test_a_flat_baseline_has_no_ratio(site, ledger):
 def test_start_is_in_the_files_own_time_and_a_short_file_wraps_with_a_notice(tmp_path):
     path = tmp_path / "wind.csv"
     path.write_text("time,speed\n2023-11-14T16:00-07:00,1\n2023-11-14T16:05-07:00,2\n")
-    scenario = load_scenario(None, None, WindChoice(path), "2023-11-14T16:05", None, 3600)
+    scenario = load_scenario(None, None, WindFlags(path), FileFlags(), 0, "2023-11-14T16:05", None, 3600)
     assert (scenario.start_s, scenario.end_s) == (T0 + 300, T0 + 600)
-    assert "wraps" in scenario.notices[0]
+    assert "wraps" in scenario.notices[-1]
     with pytest.raises(InputError, match="Choose a time from 2023-11-14T16:00:00-07:00"):
-        load_scenario(None, None, WindChoice(path), "2023-11-14T16:05Z", None, 3600)
+        load_scenario(None, None, WindFlags(path), FileFlags(), 0, "2023-11-14T16:05Z", None, 3600)
+
+
+def test_a_power_file_and_a_workload_file_drive_the_field(tmp_path):
+    (tmp_path / "wind.csv").write_text(f"time,power (MW)\n{T0},0.07\n{T0 + 60},-0.001\n")
+    (tmp_path / "load.csv").write_text("cpu\n2\n8\n")
+    tenant = {"id": "t", "servers": 100, "requests_per_server_s": 10.0, "max_delay_s": 1.0}
+    tenant["workload"] = {"file": str(tmp_path / "load.csv"), "step_s": 60}
+    site = site_with(colocations=[{"id": "host", "bus": 2, "tenants": [tenant]}])
+    field = Field(site, read_wind(tmp_path / "wind.csv"), T0)
+    sent = [(to, body.p_kw) for to, body in field.advance(T0 + 60) if to in ("t", "wind2")]
+    full_kw = float(site.tenants[0].net_kw(site.tenants[0].model.capacity_per_s, 0))
+    assert sent == [("wind2", 70), ("t", pytest.approx(full_kw / 4)), ("wind2", 0), ("t", pytest.approx(full_kw))]

@@ -4,6 +4,7 @@ import runpy
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from gridtick.protocols import InputError
@@ -90,7 +91,7 @@ def test_a_comparison_says_which_rules_cannot_take_a_negative_penalty(write):
         (FARMS.replace("farm3", ""), "line 4: member: an empty cell names nothing"),
         (FARMS.replace("330,100", "330,90"), "line 5: shortfall_penalty is 90 here and 100 on line 2"),
         (FARMS.replace("100,100", "10,-20"), "line 2: cost-causation needs the shortfall price to be at least"),
-        (FARMS.replace("actual_mwh", "actual_kwh"), "the column actual_mwh is missing"),
+        (FARMS.replace("actual_mwh", "actual"), "the column actual_mwh is missing"),
     ],
     ids=range(11),
 )
@@ -99,6 +100,55 @@ def test_bad_input_names_the_row_and_changes_nothing(write, text, said):
     with pytest.raises(InputError, match=re.escape(said)):
         invoke("settle", write(text), "--out", out)
     assert out.read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        FARMS.replace("actual_mwh", "Actual (kWh)").replace("0,100,100\n", "0000,100,100\n").encode(),
+        FARMS.replace(",", ";")
+        .replace("_mwh", "_kwh")
+        .replace("0;", "0.000,0;")
+        .replace("100.000,0;100\n", "100;100\n")
+        .encode(),
+        FARMS.replace("farm1", "Süd").encode("cp1252"),
+    ],
+    ids=["kWh", "thousands", "code page"],
+)
+def test_other_spellings_give_the_same_shares(tmp_path, content):
+    (tmp_path / "in.csv").write_bytes(content)
+    members = invoke_json("settle", tmp_path / "in.csv")["members"]
+    assert list(members.values()) == CASES["cost-causation"]["shares"]
+    assert next(iter(members)) in ("farm1", "Süd")
+
+
+def test_names_in_another_code_page_need_the_flag(tmp_path):
+    (tmp_path / "in.csv").write_bytes(FARMS.replace("farm1", "Север").encode("cp1251"))
+    with pytest.raises(InputError, match="add --encoding"):
+        invoke("settle", tmp_path / "in.csv")
+    assert "Север" in invoke_json("settle", tmp_path / "in.csv", "--encoding", "cp1251")["members"]
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "day_ahead", "shortfall"),
+    [
+        ("dk1-2025-imbalance-15min.csv", [], "SpotPriceEUR", "ImbalancePriceEUR"),
+        ("dk2-2024-balancing.csv", ["--day-ahead", 60], 60, "BalancingPowerPriceUpEUR"),
+        ("dk2-2024-day-ahead.csv", ["--shortfall", 900, "--surplus", -90], "SpotPriceEUR", 900),
+    ],
+)
+def test_a_settlement_on_each_real_price_file(write, name, flags, day_ahead, shortfall):
+    """The coalition is 2 MWh short in every period. The expected bill is from pandas' reading of the file."""
+    path = shared(f"data/prices/{name}")
+    prices = pd.read_csv(path, sep=";", decimal=",", index_col=0)
+    prices = prices.assign(a=prices.get(day_ahead, day_ahead), b=prices.get(shortfall, shortfall)).dropna(
+        subset=["a", "b"]
+    )
+    rows = "".join(f"{time}Z,a,5,2\n{time}Z,b,5,6\n" for time in prices.index)
+    result = invoke_json("settle", write(ENERGIES.partition("\n")[0] + "\n" + rows), "--prices", path, *flags)
+    assert result["periods"] == len(prices) > 800
+    assert result["total"] == pytest.approx(2 * (prices.b - prices.a).sum(), abs=0.01)
+    assert sum(result["energy"].values()) == pytest.approx(2 * prices.a.sum(), abs=0.01)
 
 
 def test_a_name_that_looks_like_a_formula_stays_text_and_the_input_is_never_overwritten(write, tmp_path):

@@ -63,8 +63,8 @@ def test_a_late_response_shows_when_weighted_by_time(site):
 
 
 def test_synthetic_wind_has_the_statistics_of_the_m2_tower():
-    speed = synthetic_wind(0, 700 * 86_400, seed=3).speed_m_s
+    speed = synthetic_wind(0, 700 * 86_400, seed=3).values
     assert (speed.mean(), speed.std(), np.diff(speed).std()) == pytest.approx((6.59, 4.54, 1.21), rel=0.03)
     correlation = [np.corrcoef(speed[:-lag], speed[lag:])[0, 1] for lag in (1, 10, 60)]
     assert correlation == pytest.approx([0.965, 0.89, 0.71], abs=0.015)
-    assert synthetic_wind(0, 3600, seed=3).speed_m_s.tolist() == speed[:61].tolist()
+    assert synthetic_wind(0, 3600, seed=3).values.tolist() == speed[:61].tolist()

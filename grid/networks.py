@@ -1,0 +1,160 @@
+"""Feeders from pandapower: its built-in networks, and its JSON files."""
+
+import functools
+import inspect
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .assembly import assemble, check_size
+from .feeder import BASE_KVA, Feeder, FeederError, Line
+
+_UNRATED_KA = 1000.0  # pandapower writes 99,999 kA for no rating.
+_UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "line_dc")
+
+
+def built_in_networks() -> dict[str, Callable[..., Any]]:
+    from pandapower import networks
+
+    return {
+        name.removeprefix("create_"): make
+        for name, make in inspect.getmembers(networks, inspect.isfunction)
+        if make.__module__.startswith("pandapower.networks")
+        and name not in ("sorted_from_json", "create_dickert_lv_feeders")
+    }
+
+
+@functools.cache
+def load_feeder(network: str, **options: str | bool | float) -> Feeder:
+    """One of pandapower's networks, by the name of the function that makes it. Raises FeederError."""
+    import random
+
+    make, state = built_in_networks()[network.removeprefix("create_")], random.getstate()
+    random.seed(0)  # Kerber's networks draw their cables at random, and every process must get the same.
+    try:
+        with _quietly():
+            return from_network(make(**options))
+    except FeederError:
+        raise
+    except (TypeError, ValueError, KeyError, AssertionError) as error:
+        takes = ", ".join(inspect.signature(make).parameters) or "none"
+        raise FeederError(f"pandapower refuses the options: {error}. It takes {takes}") from None
+    finally:
+        random.setstate(state)
+
+
+def from_json(text: str) -> Feeder:
+    from pandapower.auxiliary import pandapowerNet
+    from pandapower.file_io import from_json_string
+
+    with _quietly():
+        try:
+            net = from_json_string(text, convert=True)
+        except Exception as error:  # It has no error of its own.
+            raise FeederError(f"pandapower cannot load it ({error}). Save it with pandapower.to_json") from None
+        if not isinstance(net, pandapowerNet):
+            raise FeederError("is not a pandapower network. Save it with pandapower.to_json")
+        return from_network(net)
+
+
+def from_network(net: Any) -> Feeder:
+    """Solve it as it stands, and keep pandapower's own model of every switch, tap and winding."""
+    from pandapower.pypower import idx_bus
+    from pandapower.run import runpp
+
+    check_size(len(net.bus))
+    if found := [kind for kind in _UNSUPPORTED if kind in net and net[kind].in_service.any()]:
+        raise FeederError(f"has {found[0]} elements, which gridtick does not model. Take them out of service")
+    try:
+        runpp(net, numba=False, voltage_depend_loads=False, calculate_voltage_angles=True)
+    except Exception as error:
+        raise FeederError(f"pandapower cannot solve it as it stands: {error}") from None
+    case, node_of = net["_ppc"]["internal"], net["_pd2ppc_lookups"]["bus"]
+    buses = sorted(bus for bus in net.bus.index.tolist() if np.isfinite(net.res_bus.vm_pu[bus]))
+    load_kw = net.res_load.p_mw.groupby(net.load.bus).sum().reindex(buses, fill_value=0.0) * 1000
+    load_kvar = net.res_load.q_mvar.groupby(net.load.bus).sum().reindex(buses, fill_value=0.0) * 1000
+    if "V" not in case or not len(case["branch"]):
+        raise FeederError("has no line or transformer in service")
+    feeder = assemble(
+        {bus + 1: int(node_of[bus]) for bus in buses},
+        load_kw.to_numpy(float) + 1j * load_kvar.to_numpy(float),
+        _lines(net, {int(node_of[bus]): bus + 1 for bus in reversed(buses)}),
+        case["bus"][:, idx_bus.BASE_KV],
+        case["V"],
+        case["Ybus"] * (case["baseMVA"] * 1000 / BASE_KVA),
+        (case["bus"][:, idx_bus.PD] + 1j * case["bus"][:, idx_bus.QD]) * 1000,
+        case["ref"],
+        case["pv"],
+        len(net.bus) - len(buses),
+    )
+    notices = list(feeder.notices)
+    if any(net[kind].in_service.any() for kind in ("asymmetric_load", "asymmetric_sgen")):
+        notices.append("Unbalanced loads are summed over their phases.")
+    if net.load.filter(like="const_").to_numpy().any():
+        notices.append("Loads that depend on voltage are taken at constant power.")
+    return replace(feeder, notices=tuple(notices))
+
+
+def _lines(net: Any, bus_at: dict[int, int]) -> list[Line]:
+    from pandapower.pypower.idx_brch import BR_B, BR_G, BR_R, BR_X, F_BUS, SHIFT, T_BUS, TAP
+    from pandapower.pypower.idx_bus import BASE_KV
+
+    case, named = net["_ppc"]["internal"], {}
+    for kind, (first, _) in net["_pd2ppc_lookups"]["branch"].items():
+        named |= {first + row: (kind, *one) for row, one in enumerate(_ends_and_ratings(net, kind))}
+    lines, scale = [], BASE_KVA / (case["baseMVA"] * 1000)
+    for row, branch in zip(np.flatnonzero(case["branch_is"]).tolist(), case["branch"].real.tolist(), strict=True):
+        start, end = int(branch[F_BUS]), int(branch[T_BUS])
+        inner = bus_at.get(start) or bus_at.get(end, 0)
+        kind, from_bus, to_bus, max_ka, max_mva = named.get(
+            row, ("", bus_at.get(start, inner) - 1, bus_at.get(end, inner) - 1, math.inf, math.inf)
+        )
+        max_ka = min(max_ka, max_mva / (math.sqrt(3) * case["bus"][start, BASE_KV]))
+        lines.append(
+            Line(
+                int(from_bus) + 1,
+                int(to_bus) + 1,
+                start,
+                end,
+                series_pu=complex(branch[BR_R], branch[BR_X]) * scale,
+                charging_pu=complex(branch[BR_G], branch[BR_B]) / scale,
+                ratio=complex((branch[TAP] or 1.0) * np.exp(1j * math.radians(branch[SHIFT]))),
+                max_a=float(max_ka * 1000) if 0 < max_ka < _UNRATED_KA else math.inf,
+                transformer=kind.startswith("trafo"),
+                open=kind in ("line", "trafo") and not (start in bus_at and end in bus_at),
+            )
+        )
+    return lines
+
+
+def _ends_and_ratings(net: Any, kind: str) -> list[tuple[int, int, float, float]]:
+    """In the order of pandapower's branches. A three-winding transformer's star point goes by its high-voltage bus."""
+    rows = list(net[kind].itertuples()) if kind in ("line", "trafo", "trafo3w") else []
+    if kind == "line":
+        return [(row.from_bus, row.to_bus, row.max_i_ka * row.df * row.parallel, math.inf) for row in rows]
+    if kind == "trafo":
+        return [(row.hv_bus, row.lv_bus, math.inf, row.sn_mva * row.df * row.parallel) for row in rows]
+    return [
+        (row.hv_bus, getattr(row, f"{side}_bus"), math.inf, getattr(row, f"sn_{side}_mva"))
+        for side in ("hv", "mv", "lv")
+        for row in rows
+    ]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """pandapower's advice on speed and on its old formats is not for gridtick's users."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
