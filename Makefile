@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test soak lint install
+.PHONY: demo test soak screenshot lint install
 
 demo: install
 	@$(BIN)/gridtick demo $(ARGS)
@@ -13,6 +13,9 @@ test: .venv/has-test
 soak: .venv/has-test
 	KILLS=50 $(BIN)/pytest -s -k kills_lose
 	$(BIN)/python benchmarks/soak.py
+
+screenshot: .venv/has-test
+	$(BIN)/python docs/screenshot.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

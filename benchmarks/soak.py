@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 from gridtick.cli.ledger import run_verify
-from gridtick.cli.replay import replay
+from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.ledger import Ledger
 from gridtick.protocols import load_site

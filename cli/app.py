@@ -11,6 +11,7 @@ from .options import (
     BrokerUrl,
     Column,
     FileFlags,
+    LedgerPlace,
     Market,
     Record,
     Seed,
@@ -59,19 +60,22 @@ def demo(
     speed: Annotated[float, typer.Option(min=0.1, max=600, help="Times real speed. 1 is real time.")] = 60,
     duration: Annotated[float | None, duration_option("How much to play. Default: 1h.")] = None,
     broker: Annotated[str | None, typer.Option(metavar="URL", help="Use this broker, not the embedded one.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the summary, minutes and ledger here.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For the report and the rest. Default: temporary.")
+    ] = None,
     start: Start = None,
     market: Market = None,
     seed: Seed = SEED,
     record: Record = None,
+    page: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="For the live page. 0 takes a free port.")] = "0",
     as_json: AsJson = False,
 ) -> None:
-    """Run a broker, the field and the daemon together."""
+    """Run a broker, the field, the daemon and the live page together."""
     from .demo import run_demo
     from .scenario import load_scenario
 
     scenario = load_scenario(site, market, wind, files, seed, start, duration, 3600, speed)
-    run_demo(scenario, speed, broker, out, record, as_json)
+    run_demo(scenario, speed, broker, out, record, page, as_json)
 
 
 @app.command()
@@ -81,11 +85,14 @@ def replay(
     files: FileFlags,
     site: SiteFile = None,
     *,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For summary.json, minutes.csv and ledger.sqlite.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the report, summary, minutes and ledger.")],
     start: Start = None,
     duration: Annotated[float | None, duration_option("How much to play. Default: 24h, or to the file's end.")] = None,
     market: Market = None,
     seed: Seed = SEED,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Compare the modes on the whole run, not on one hour.")
+    ] = False,
     recording: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Play a live run's inputs, not the field.")
     ] = None,
@@ -102,7 +109,7 @@ def replay(
     from .scenario import load_scenario
 
     scenario = load_scenario(site, market, wind, files, seed, start, duration, 86_400)
-    run_replay(scenario, out, as_json)
+    run_replay(scenario, out, compare, as_json)
 
 
 @app.command()
@@ -110,18 +117,30 @@ def run(
     site: SiteFile = None,
     *,
     broker: BrokerUrl,
-    ledger: Annotated[
-        str | None,
-        typer.Option(metavar="PATH_OR_URL", help="An SQLite file, or postgresql://... Default: <site name>.sqlite."),
-    ] = None,
+    ledger: LedgerPlace = None,
     market: Market = None,
     lock_step: Annotated[bool, typer.Option("--lock-step", help="Take the time from the topic 'clock'.")] = False,
     record: Record = None,
+    page: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve the live page and metrics.")] = None,
 ) -> None:
     """Run the daemon until it is stopped."""
     from .serve import run_daemon
 
-    run_daemon(site, market, broker, ledger, lock_step, record)
+    run_daemon(site, market, broker, ledger, lock_step, record, page)
+
+
+@app.command("page")
+def page_command(
+    site: SiteFile = None,
+    *,
+    broker: BrokerUrl,
+    ledger: LedgerPlace = None,
+    listen: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="0 takes a free port.")] = "8610",
+) -> None:
+    """Serve the live page and metrics of a daemon, and print the address."""
+    from .page import run_page
+
+    run_page(site, broker, ledger, listen)
 
 
 @app.command()

@@ -13,6 +13,7 @@ _DAY_AHEAD = typer.Option(metavar="PRICE", help="The day-ahead price, per MWh.")
 _SHORTFALL = typer.Option(metavar="PRICE", help="The price of a MWh of shortfall.")
 _SURPLUS = typer.Option(metavar="PRICE", help="The price of a MWh of surplus.")
 _PRICES = typer.Option(metavar="FILE", help="Market prices by time. Repeat it if they are in several files.")
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a self-contained HTML report.")]
 Currency = Annotated[
     str, typer.Option(metavar="CODE", help="Which columns to take from a price file that has several currencies.")
 ]
@@ -43,13 +44,19 @@ def settle(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write each member's share of each period, as CSV.")
     ] = None,
+    report: Report = None,
     as_json: AsJson = False,
 ) -> None:
     """Share a coalition's imbalance cost."""
+    from .answer import Answer
     from .settle import load_periods, run_settle
 
     periods = load_periods(file, prices, (day_ahead, shortfall, surplus), currency, files.hints())
-    run_settle(periods, rule, compare, axioms, seed, out, as_json)
+    flags = {"rule": rule, "compare": compare, "axioms": axioms, "prices": prices, "currency": currency, "seed": seed}
+    flags |= {"day_ahead": day_ahead, "shortfall": shortfall, "surplus": surplus, **vars(files)}
+    run_settle(
+        periods, rule, compare, axioms, seed, out, Answer("settle", [file, *(prices or ())], flags, report, as_json)
+    )
 
 
 @app.command()
@@ -68,12 +75,17 @@ def bid(
     hour: Annotated[
         int | None, typer.Option(min=0, max=23, help="Table the coalitions for this hour, not the whole day.")
     ] = None,
+    report: Report = None,
     as_json: AsJson = False,
 ) -> None:
     """Plan tenants' joint day-ahead bid, and their shares."""
+    from .answer import Answer
     from .bid import load_demand, run_bid
 
-    run_bid(*load_demand(file, site, wind, files), (day_ahead, shortfall, surplus), hour, as_json)
+    flags = {"day_ahead": day_ahead, "shortfall": shortfall, "surplus": surplus, "site": site, "hour": hour}
+    inputs = [Path(one) for one in (file, site, wind.wind) if one]
+    answer = Answer("bid", inputs, flags | vars(wind) | vars(files), report, as_json)
+    run_bid(*load_demand(file, site, wind, files), (day_ahead, shortfall, surplus), hour, answer)
 
 
 @app.command()
@@ -98,9 +110,11 @@ def contract(
 def shift(
     file: Annotated[Path, typer.Argument(help="TOML: the front ends, the sites and their retailers' instructions.")],
     seed: Annotated[int, typer.Option(min=0, help="For the shares of more than 12 retailers.")] = 0,
+    report: Report = None,
     as_json: AsJson = False,
 ) -> None:
     """Move work between data centers for one event, and share the gain."""
+    from .answer import Answer
     from .shift import run_shift
 
-    run_shift(file, seed, as_json)
+    run_shift(file, seed, Answer("shift", [file], {"seed": seed}, report, as_json))

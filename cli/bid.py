@@ -1,18 +1,22 @@
 """`gridtick bid`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..daemon.page.blocks import Block, figure, table, text
+from ..daemon.page.charts import bars
 from ..market import joint_bid
 from ..protocols import InputError, load_site
 from ..protocols.clock import rfc3339
 from ..protocols.schedules import History, match_columns, read_history
 from ..settlement import Prices
 from ..settlement.games import players_of
+from .answer import Answer
 from .options import FileFlags, WindFlags
-from .output import console, figure, print_json, print_table
+from .output import console
 from .settle import flag_prices
 
 _TENANTS_TABLED = 8  # 255 coalitions.
@@ -107,7 +111,9 @@ def plan_bids(
     }
 
 
-def run_bid(history: History, demand_mw: np.ndarray, flags: tuple[float, ...], hour: int | None, as_json: bool) -> None:
+def run_bid(
+    history: History, demand_mw: np.ndarray, flags: tuple[float, ...], hour: int | None, answer: Answer
+) -> None:
     prices = flag_prices(flags)
     if min(prices.penalties.shortfall, prices.penalties.surplus) < 0:
         raise InputError(
@@ -117,15 +123,21 @@ def run_bid(history: History, demand_mw: np.ndarray, flags: tuple[float, ...], h
     samples = history.by_hour_of_day(demand_mw)
     if hour is not None and hour not in samples:
         raise InputError(f"--hour: the file has no rows in hour {hour}. It has {', '.join(map(str, samples))}")
-    (print_json if as_json else show_bids)(plan_bids(history.names, samples, prices, hour))
+    plan = plan_bids(history.names, samples, prices, hour)
+    together, apart = figure(plan["expected_cost"]), figure(plan["standalone_cost"])
+    answer.give(plan, show_bids, f"With one bid the tenants expect to pay {together}, against {apart} bidding alone.")
 
 
-def show_bids(plan: dict[str, Any]) -> None:
+def show_bids(plan: dict[str, Any]) -> Iterator[Block]:
+    costs = {"Share": [*plan["shares"].values()], "Bidding alone": [*plan["standalone"].values()]}
+    yield bars("Each tenant's expected cost", "Cost", list(plan["shares"]), costs)
+    if len(hours := plan["hours"]) > 1:
+        yield bars("The joint bid", "MW", [h["hour"] for h in hours], {"Bid": [h["bid_mw"] for h in hours]}, "Hour")
     rows = [
         [str(h["hour"]), figure(h["bid_mw"], 3), figure(h["expected_cost"]), figure(sum(h["standalone"].values()))]
         for h in plan["hours"]
     ]
-    print_table(
+    yield table(
         f"Joint bid, from {plan['fewest_days']} days or more",
         ["Hour", "Bid MW", "Expected cost", "Bidding alone"],
         rows,
@@ -142,12 +154,12 @@ def show_bids(plan: dict[str, Any]) -> None:
         ]
         for name, (share, alone) in pairs_and_total
     ]
-    print_table("Expected cost over those hours", ["Tenant", "Share", "Bidding alone", "Saving", ""], rows)
+    yield table("Expected cost over those hours", ["Tenant", "Share", "Bidding alone", "Saving", ""], rows)
     when = "over those hours" if plan["coalitions_hour"] is None else f"in hour {plan['coalitions_hour']}"
     rows = [
         [", ".join(c["members"]), *(figure(c[key]) for key in ("cost", "shares", "excess"))] for c in plan["coalitions"]
     ]
-    print_table(f"Coalitions {when}", ["Coalition", "Cost alone", "Sum of shares", "Excess"], rows)
-    console().print("Excess is what a coalition saves by staying.")
+    yield table(f"Coalitions {when}", ["Coalition", "Cost alone", "Sum of shares", "Excess"], rows)
+    yield text("Excess is what a coalition saves by staying.")
     if len(pairs) > _TENANTS_TABLED:
-        console().print(f"Past {_TENANTS_TABLED} tenants, only each alone and all together are listed.")
+        yield text(f"Past {_TENANTS_TABLED} tenants, only each alone and all together are listed.")

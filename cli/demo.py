@@ -1,9 +1,10 @@
-"""`gridtick demo`: a broker, the field and the daemon as three processes on one scaled clock."""
+"""`gridtick demo`: a broker, the field, the daemon and the page as processes, on one scaled clock."""
 
 import math
 import multiprocessing
 import signal
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,33 +18,51 @@ from ..protocols.messages import Message
 from ..simulators.broker import embedded_broker
 from ..simulators.scope import Minute
 from .display import show_summary
+from .page import page_process
 from .progress import Playing
 from .results import Results, results_in
 from .scenario import Scenario
-from .serve import on_stop_signal
+from .signals import on_stop_signal
 from .stage import READY, STOP, Part, daemon_part, field_part, play
 
 _LEAD_S = 0.7  # From the cue to the clock's release, for the field to connect.
+_LAST_LOOK_S = 1.2  # For an open page to fetch the last statements.
 
 
 def run_demo(
-    scenario: Scenario, speed: float, broker_url: str | None, out: Path | None, record: Path | None, as_json: bool
+    scenario: Scenario,
+    speed: float,
+    broker_url: str | None,
+    out: Path | None,
+    record: Path | None,
+    page: str,
+    as_json: bool,
 ) -> None:
     on_stop_signal(_interrupt)
-    clock = Clock(scenario.start_s, speed, released_at=math.inf)
-    with results_in(out, scenario.trace.zone) as results:
-        with ExitStack() as stack:
-            broker = Broker.parse(broker_url) if broker_url else stack.enter_context(embedded_broker())
-            playing = stack.enter_context(Playing(scenario, f"at {speed:g} times real speed, on {broker}"))
-            pipes = {
-                stack.enter_context(
-                    _child(daemon_part, scenario, broker, clock, str(results.ledger), record)
-                ): "daemon",
-                stack.enter_context(_child(field_part, scenario, broker, clock)): "field",
-            }
-            measured = _direct(pipes, clock, results, playing)
-        summary = results.summarise(scenario.site, scenario.describe() | measured["field"] | measured["daemon"])
-    show_summary(summary, as_json, out)
+    clock, folder = (
+        Clock(scenario.start_s, speed, released_at=math.inf),
+        out or Path(tempfile.mkdtemp(prefix="gridtick-demo-")),
+    )
+    try:
+        with results_in(folder, scenario.trace.zone) as results:
+            with ExitStack() as stack:
+                broker = Broker.parse(broker_url) if broker_url else stack.enter_context(embedded_broker())
+                url = stack.enter_context(page_process(scenario.site, broker, str(results.ledger), page))
+                print(f"Live page: {url}", file=sys.stderr, flush=True)
+                playing = stack.enter_context(Playing(scenario, f"at {speed:g} times real speed, on {broker}"))
+                pipes = {
+                    stack.enter_context(
+                        _child(daemon_part, scenario, broker, clock, str(results.ledger), record)
+                    ): "daemon",
+                    stack.enter_context(_child(field_part, scenario, broker, clock)): "field",
+                }
+                measured = _direct(pipes, clock, results, playing)
+                time.sleep(_LAST_LOOK_S)
+            summary = results.conclude(scenario, measured["field"] | measured["daemon"], replayed=False, compare=False)
+    finally:
+        if not out and not any(folder.iterdir()):
+            folder.rmdir()
+    show_summary(summary, as_json, folder)
 
 
 def _interrupt() -> None:

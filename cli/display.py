@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from ..daemon.page.blocks import figure, span
+from ..daemon.page.money import statement_key, statement_table
 from ..protocols.clock import rfc3339
 from ..settlement import MICRO
-from .output import console, figure, line_name, print_json, print_table, span
+from .output import console, print_blocks, print_json, print_table
 from .results import FILES
 
 _PERIODS_SHOWN = 2
@@ -85,23 +87,4 @@ def _show_statements(summary: dict[str, Any]) -> None:
         return
     for start in dict.fromkeys(statement["period_start"] for statement in summary["statements"]):
         statements = [statement for statement in summary["statements"] if statement["period_start"] == start]
-        lines = list(dict.fromkeys(line for statement in statements for line in statement["lines"]))
-        rows = [
-            [
-                s["account"] + "*" * s.get("estimated", False),
-                *(figure(s.get(name), 1) for name in ("traded_kwh", "deviation_kwh")),
-                *(figure(s["lines"].get(line)) for line in lines),
-                figure(s["total"]),
-            ]
-            for s in statements
-        ]
-        headings = [
-            "Account",
-            "Bought kWh",
-            "Deviation kWh",
-            *map(line_name, lines),
-            "Total",
-        ]
-        print_table(f"Statements for {span(statements[0]['covered_s'])} of the period from {start}", headings, rows)
-        estimates = " * Settled on estimates." * any(s.get("estimated") for s in statements)
-        console().print("\n".join([f"In {key}.{estimates}", *statements[0]["notes"]]))
+        print_blocks([statement_table(statements), *statement_key(statements)])

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..daemon.ledger import Revision
+from ..daemon.page.blocks import figure, line_name, span
 from ..protocols.clock import rfc3339
 from ..settlement import MICRO, Event, Member, Period, Settlement, Tenant, settle_period
 from ..settlement.events import CLUSTER
 from ..settlement.period import delivered
 from ..settlement.rules import robust_allowance
-from .output import figure, line_name, span
 
 
 def explain(revisions: list[Revision], account: str) -> Iterator[str]:

@@ -11,12 +11,13 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from ..daemon.audit import audit_period
 from ..daemon.ledger import Ledger, Revision
+from ..daemon.page.blocks import figure, span
 from ..protocols import InputError
 from ..protocols.clock import rfc3339
 from ..protocols.errors import first_line, suggest
 from ..settlement import MICRO, SUPPLIER
 from .explain import explain
-from .output import console, figure, output_file, print_json, print_table, span, write_csv
+from .output import console, output_file, print_json, print_table, write_csv
 
 Entries = dict[tuple[str, str], int]
 

@@ -53,6 +53,10 @@ Start = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="For synthetic wind.")]
 Market = Annotated[MarketMode | None, typer.Option(help="Overrides the site file's market mode.")]
+LedgerPlace = Annotated[
+    str | None,
+    typer.Option(metavar="PATH_OR_URL", help="An SQLite file, or postgresql://... Default: <site name>.sqlite."),
+]
 Record = Annotated[Path | None, typer.Option(metavar="FILE", help="Record the inputs, for replay --recording.")]
 OutFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]

@@ -12,8 +12,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..daemon.page.blocks import Block
 from ..protocols import InputError
-from ..settlement.money import MICRO, to_cents
 
 
 def console(stderr: bool = False) -> Console:
@@ -34,28 +34,17 @@ def print_table(title: str, headings: list[str], rows: list[list[str]]) -> None:
     out.print(table)
 
 
-def figure(value: float | None, digits: int = 2) -> str:
-    return "" if value is None else f"{round(value, digits) + 0.0:,.{digits}f}"
-
-
-def line_name(line: str) -> str:
-    """A statement's line as a person reads it: `day_ahead` is Day-ahead."""
-    return line.capitalize().replace("_", "-")
-
-
-def in_cents(amounts: dict[str, float]) -> list[float]:
-    """To cents, and then their total, which they add up to."""
-    cents = list(to_cents({name: round(amount * MICRO) for name, amount in amounts.items()}).values())
-    return [amount / 100 for amount in (*cents, sum(cents))]
+def print_blocks(blocks: Iterable[Block]) -> None:
+    """Their tables and text. Charts are for reports."""
+    for block in blocks:
+        if block["type"] == "table":
+            print_table(block["title"], block["headings"], block["rows"])
+        elif block["type"] == "text":
+            console().print(block["text"])
 
 
 def print_json(document: Any) -> None:
     print(json.dumps(document, indent=2))
-
-
-def span(seconds: float) -> str:
-    size, unit = (3600, "h") if seconds % 3600 == 0 else (60, "min") if seconds % 60 == 0 else (1, "s")
-    return f"{seconds / size:g} {unit}"
 
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -70,20 +59,20 @@ def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[objec
 
 
 @contextmanager
-def output_file(path: Path | None, sources: Iterable[Path] = ()) -> Iterator[TextIO]:
+def output_file(path: Path | None, sources: Iterable[Path] = (), flag: str = "--out") -> Iterator[TextIO]:
     """Standard output if there is no `path`. A file is replaced only once it is complete, and a source never."""
     if path is None:
         yield sys.stdout
         return
     if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
-        raise InputError(f"--out: {path} is an input. Give another name")
+        raise InputError(f"{flag}: {path} is an input. Give another name")
     draft = path.parent / f".{path.name}.part"
     try:
         with draft.open("w", encoding="utf-8", newline="") as file:
             yield file
         draft.replace(path)
     except OSError as error:
-        raise InputError(f"--out: {path} cannot be written: {error.strerror}") from None
+        raise InputError(f"{flag}: {path} cannot be written: {error.strerror}") from None
     finally:
         if draft.is_file():
             draft.unlink()

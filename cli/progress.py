@@ -8,8 +8,9 @@ from rich.console import Group
 from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from ..daemon.page.blocks import span
 from ..simulators.scope import Minute
-from .output import console, span
+from .output import console
 from .scenario import Scenario
 
 _BARS = "▁▂▃▄▅▆▇█"

@@ -1,51 +1,18 @@
-"""`gridtick replay`: the controller and the field, joined without a broker, in virtual time.
+"""`gridtick replay`."""
 
-Time jumps from one event to the next. Unless the site file delays it, a message arrives at the instant it is sent, and
-so counts from the next cycle.
-"""
-
-from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
-from ..daemon.books import Books
 from ..daemon.ledger import Ledger
-from ..daemon.stepper import Stepper
-from ..protocols.messages import Message
-from ..simulators import Field
 from ..simulators.scope import Minute
 from .display import show_summary
+from .offline import replay
 from .progress import Playing
 from .results import results_in
 from .scenario import Scenario
 
 
-def replay(
-    scenario: Scenario,
-    ledger: Ledger | None,
-    on_minute: Callable[[Minute], None] = lambda _: None,
-    on_posted: Callable[[Message], None] = lambda _: None,
-) -> dict[str, Any]:
-    """Returns the field's summary. `on_posted` sees all that the daemon would publish."""
-    site, end_s = scenario.site, scenario.end_s
-    field = Field(site, scenario.trace, scenario.start_s, on_minute=on_minute)
-    stepper = Stepper(site, scenario.start_s, ledger and Books(site, ledger))
-    while (now_s := min(stepper.due_s, field.due_s)) < end_s:
-        while stepper.due_s <= now_s:
-            for packet in stepper.step():
-                field.receive(packet, now_s)
-                on_posted(packet.body)
-        for packet in field.advance(now_s):
-            stepper.receive(packet, now_s)
-    for packet in field.finish(end_s):
-        stepper.receive(packet, end_s)
-    for packet in stepper.finish(end_s):
-        on_posted(packet.body)
-    return field.summary()
-
-
-def run_replay(scenario: Scenario, out: Path, as_json: bool) -> None:
+def run_replay(scenario: Scenario, out: Path, compare: bool, as_json: bool) -> None:
     with results_in(out, scenario.trace.zone) as results, closing(Ledger(results.ledger)) as ledger:
         with Playing(scenario) as playing:
 
@@ -54,5 +21,5 @@ def run_replay(scenario: Scenario, out: Path, as_json: bool) -> None:
                 playing.show(minute)
 
             measured = replay(scenario, ledger, on_minute, results.add)
-        summary = results.summarise(scenario.site, scenario.describe() | measured)
+        summary = results.conclude(scenario, measured, replayed=True, compare=compare)
     show_summary(summary, as_json, out)

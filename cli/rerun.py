@@ -16,6 +16,7 @@ from ..protocols.clock import rfc3339
 from ..protocols.messages import Dispatch, GridState, Message
 from ..simulators.scope import Minute, Spread
 from .display import show_summary
+from .provenance import Provenance
 from .results import results_in
 
 
@@ -45,7 +46,13 @@ def run_recording(file: Path, site_file: str | None, out: Path, as_json: bool) -
             compared = recording.play(Books(site, ledger), on_packet)
         facts = {"site": site.name, "market": site.market.mode, "currency": site.currency, "recording": file.name}
         facts |= {"start": rfc3339(recording.start_s), "end": rfc3339(recording.end_s)}
-        summary = results.summarise(site, facts | spread.summary() | {"against_recording": compared})
+        provenance = Provenance.of(
+            ["replay", site_file],
+            {"recording": file, "out": "out"},
+            [file, site_file],
+            site.model_dump_json(indent=1, exclude_unset=True),
+        )
+        summary = results.summarise(site, facts | spread.summary() | {"against_recording": compared}, provenance)
     show_summary(summary, as_json, out)
     if compared["cycles_that_differ"] or compared["statements_that_differ"]:
         sys.exit(1)

@@ -11,6 +11,7 @@ from ..protocols.trace import Trace
 from ..simulators import synthetic_wind
 from ..simulators.physics import Physics
 from .options import FileFlags, MarketMode, WindFlags
+from .provenance import Provenance
 from .sites import vet
 
 # Synthetic wind has no date of its own. A fixed one makes every run of a seed the same.
@@ -24,6 +25,7 @@ class Scenario:
     start_s: float
     end_s: float
     notices: tuple[str, ...] = ()
+    provenance: Provenance = Provenance("", {})  # noqa: RUF009
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -72,9 +74,11 @@ def load_scenario(
         ahead = f", with turbines reading up to {offset_s / 86_400:g} days ahead" if offset_s else ""
         notices.append(f"{wind.wind} is shorter than this run needs{ahead}, so the wind wraps to its start.")
     first = cycle_at(start_s)
-    return Scenario(
-        site, trace, time_of(first), time_of(max(first + 1, cycle_at(start_s + duration_s))), tuple(notices)
-    )
+    flags = {**vars(wind), **vars(files), "seed": None if wind.wind else seed, "start": rfc3339(start_s, trace.zone)}
+    flags |= {"duration": duration_s, "market": site.market.mode, "out": "out"}
+    provenance = Provenance.of_run("replay", site_file, site, flags, wind.wind)
+    last = max(first + 1, cycle_at(start_s + duration_s))
+    return Scenario(site, trace, time_of(first), time_of(last), tuple(notices), provenance)
 
 
 def _check_field(site: Site, calm: FlowResult) -> None:

@@ -1,10 +1,8 @@
 """`gridtick run` and `gridtick broker`."""
 
 import re
-import signal
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -19,16 +17,10 @@ from ..protocols.clock import Clock
 from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
 from .options import MarketMode
+from .page import page_process
+from .signals import on_stop_signal
 
 log = structlog.get_logger()
-
-
-def on_stop_signal(stop: Callable[[], object]) -> None:
-    """Ctrl-C, `kill` and a closed terminal all ask for an orderly stop."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):  # As under nohup.
-            signal.signal(number, lambda *_: stop())
 
 
 def run_daemon(
@@ -38,6 +30,7 @@ def run_daemon(
     ledger: str | None,
     lock_step: bool,
     record: Path | None,
+    page: str | None,
 ) -> None:
     configure_logs()
     broker = Broker.parse(broker_url)
@@ -48,6 +41,8 @@ def run_daemon(
         log.info("site loaded", site=site.name, market=site.market.mode, ledger=re.sub(r"(?<=://).*@|\?.*", "", ledger))
         for notice in site.grid.notices:
             log.warning(notice)
+        if page:
+            log.info("live page", url=stack.enter_context(page_process(site, broker, ledger, page)))
         journal = stack.enter_context(closing(Journal(record)))
 
         async def serve() -> list[str]:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from rich.progress import Progress
 
+from ..daemon.page.blocks import Block, figure, in_cents, table, text
+from ..daemon.page.charts import bars
 from ..protocols import InputError
 from ..protocols.errors import suggest
 from ..protocols.fields import MAX_PRICE_PER_MWH
@@ -17,7 +19,8 @@ from ..protocols.terms import PRICES
 from ..settlement import MICRO, RULES, Prices, Rule, RuleError, allocate_series
 from ..settlement.money import in_micro
 from ..settlement.series import PeriodError, Series
-from .output import console, figure, in_cents, output_file, print_json, print_table, write_csv
+from .answer import Answer
+from .output import console, output_file, write_csv
 
 _MEMBERS_ACROSS = 8
 
@@ -44,14 +47,18 @@ def load_periods(
 
 
 def run_settle(
-    periods: Periods, rule: str, compare: bool, axioms: bool, seed: int, out: Path | None, as_json: bool
+    periods: Periods, rule: str, compare: bool, axioms: bool, seed: int, out: Path | None, answer: Answer
 ) -> None:
     if rule not in RULES:
         raise InputError(f"--rule: there is no rule '{rule}'; {suggest(rule, RULES)}")
     if compare and out:
         raise InputError("--out: writes one rule's shares. Leave out --compare, and name the rule with --rule")
     if compare:
-        (print_json if as_json else show_comparison)(compare_rules(periods, axioms, seed))
+        result = compare_rules(periods, axioms, seed)
+        stable = [rule for rule, outcome in result["by_rule"].items() if outcome.get("in_core")]
+        answer.give(
+            result, show_comparison, f"{len(stable)} of the {len(RULES)} rules stay in the core in every period."
+        )
         return
     series = _allocate(periods, rule, axioms, seed)
     if out:
@@ -61,7 +68,11 @@ def run_settle(
                 ["period", "member", "deviation_mwh", "energy", "imbalance", "alone", "in_core"],
                 _lines(periods, series),
             )
-    (print_json if as_json else _show_rule)({"rule": rule, **_common(periods), **_outcome(periods, series)})
+    result = {"rule": rule, **_common(periods), **_outcome(periods, series)}
+    together, apart = figure(result["total"]), figure(sum(result["alone"].values()))
+    answer.give(
+        result, _show_rule, f"Together the members pay {together} for imbalance, against {apart} standing alone."
+    )
 
 
 def compare_rules(periods: Periods, axioms: bool = False, seed: int = 0) -> dict[str, Any]:
@@ -140,7 +151,9 @@ def _title(result: dict[str, Any]) -> str:
     return f"Imbalance cost over {result['periods']:,} period{'s' * (result['periods'] != 1)}"
 
 
-def _show_rule(result: dict[str, Any]) -> None:
+def _show_rule(result: dict[str, Any]) -> Iterator[Block]:
+    shares = {"Share": [*result["members"].values()], "Alone": [*result["alone"].values()]}
+    yield bars("Each member's imbalance cost", "Paid", list(result["members"]), shares)
     columns = {"Share": in_cents(result["members"])}
     if errors := result["standard_error"]:
         columns["Standard error"] = [*errors.values(), 0.0]
@@ -152,27 +165,36 @@ def _show_rule(result: dict[str, Any]) -> None:
     rows = [
         [name, *map(figure, row)] for name, *row in zip([*result["members"], "Total"], *columns.values(), strict=True)
     ]
-    print_table(f"{_title(result)}, by {result['rule']} (positive is paid)", ["Member", *columns], rows)
+    yield table(f"{_title(result)}, by {result['rule']} (positive is paid)", ["Member", *columns], rows)
 
-    say = console().print
     if result["in_core"]:
-        say("\nIn the core in every period: no coalition would pay less alone.")
+        yield text("\nIn the core in every period: no coalition would pay less alone.")
     if result["periods_outside_core"]:
         names = result["would_leave"]
         leaving = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-        say(f"\nOutside the core in {result['periods_outside_core']:,} of {result['periods']:,} periods.")
-        say(f"Summed worst excess: {_excess(result)}. In {result['worst_period']}, {leaving} would leave.")
+        yield text(f"\nOutside the core in {result['periods_outside_core']:,} of {result['periods']:,} periods.")
+        yield text(f"Summed worst excess: {_excess(result)}. In {result['worst_period']}, {leaving} would leave.")
     if result["periods_unproven"]:
-        say(f"\nIn {result['periods_unproven']:,} periods no coalition was found to leave, but there may be one.")
-    _show_axioms({result["rule"]: result})
+        yield text(
+            f"\nIn {result['periods_unproven']:,} periods no coalition was found to leave, but there may be one."
+        )
+    yield from _show_axioms({result["rule"]: result})
 
 
 def _excess(outcome: dict[str, Any]) -> str:
     return ("" if outcome["worst_excess_is_exact"] else "at most ") + figure(outcome["worst_excess"])
 
 
-def show_comparison(result: dict[str, Any]) -> None:
+def show_comparison(result: dict[str, Any]) -> Iterator[Block]:
     worked = {rule: outcome for rule, outcome in result["by_rule"].items() if "refused" not in outcome}
+    if len(result["alone"]) <= 6:
+        shares = {
+            name: [alone, *(own["members"][name] for own in worked.values())] for name, alone in result["alone"].items()
+        }
+        yield bars("Each member's share by each rule", "Paid", ["standing alone", *worked], shares)
+    else:
+        outside = [outcome["periods_outside_core"] for outcome in worked.values()]
+        yield bars("Periods outside the core", "Periods", list(worked), {"Outside": outside})
     grid = [["Rule", *result["alone"], "Total", "Worst excess", "Outside core"]]
     grid.append(["standing alone", *map(figure, in_cents(result["alone"])), "", ""])
     for rule, outcome in worked.items():
@@ -181,20 +203,19 @@ def show_comparison(result: dict[str, Any]) -> None:
         grid.append([rule, *map(figure, in_cents(outcome["members"])), _excess(outcome), outside])
     if len(result["alone"]) > _MEMBERS_ACROSS:
         grid = [list(row) for row in zip(*grid, strict=True)]
-    print_table(f"{_title(result)} (positive is paid)", grid[0], grid[1:])
-    say = console().print
-    say("Worst excess is summed over the periods; outside core counts them.")
+    yield table(f"{_title(result)} (positive is paid)", grid[0], grid[1:])
+    yield text("Worst excess is summed over the periods; outside core counts them.")
     for rule, outcome in result["by_rule"].items():
         if rule not in worked:
-            say(f"Left out: {outcome['refused']}.")
+            yield text(f"Left out: {outcome['refused']}.")
         elif errors := outcome["standard_error"]:
-            say(f"{rule} is sampled, with standard errors of up to {figure(max(errors.values()))}.")
-    _show_axioms(worked)
+            yield text(f"{rule} is sampled, with standard errors of up to {figure(max(errors.values()))}.")
+    yield from _show_axioms(worked)
 
 
-def _show_axioms(outcomes: dict[str, dict[str, Any]]) -> None:
+def _show_axioms(outcomes: dict[str, dict[str, Any]]) -> Iterator[Block]:
     if counts := {rule: outcome["axiom_failures"] for rule, outcome in outcomes.items() if outcome["axiom_failures"]}:
         axioms = list(next(iter(counts.values())))
         rows = [[rule, *(f"{count:,}" for count in failures.values())] for rule, failures in counts.items()]
-        print_table("Periods in which each axiom fails", ["Rule", *map(str, range(1, len(axioms) + 1))], rows)
-        console().print(", ".join(f"{number} {axiom}" for number, axiom in enumerate(axioms, start=1)))
+        yield table("Periods in which each axiom fails", ["Rule", *map(str, range(1, len(axioms) + 1))], rows)
+        yield text(", ".join(f"{number} {axiom}" for number, axiom in enumerate(axioms, start=1)))

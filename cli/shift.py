@@ -1,11 +1,14 @@
 """`gridtick shift`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..daemon.events import MAX_WHOLE_SERVER_RETAILERS, shapley_shares, silences
+from ..daemon.page.blocks import Block, figure, in_cents, table, text
+from ..daemon.page.charts import bars
 from ..market import Shift, Unservable
 from ..market.shifting import Outcome, paid_for_reduction
 from ..protocols import InputError
@@ -13,7 +16,7 @@ from ..protocols.cluster import EventFile
 from ..protocols.tomlfile import read_toml
 from ..settlement import MICRO
 from ..settlement.events import CLUSTER, Event, Party
-from .output import console, figure, in_cents, print_json, print_table
+from .answer import Answer
 
 _SITES_ACROSS = 8
 
@@ -72,15 +75,23 @@ def work_out(event: EventFile, seed: int = 0) -> dict[str, Any]:
     }
 
 
-def run_shift(file: Path, seed: int, as_json: bool) -> None:
+def run_shift(file: Path, seed: int, answer: Answer) -> None:
     try:
         result = work_out(read_toml(file, EventFile), seed)
     except Unservable as cause:
         raise InputError(f"{file}: {cause}. Nothing is shifted: the baseline stays in force") from None
-    (print_json if as_json else _show)(result)
+    answer.give(result, _show, f"Moving work between the sites gains {figure(result['total_profit'])} in all.")
 
 
-def _show(result: dict[str, Any]) -> None:
+def _show(result: dict[str, Any]) -> Iterator[Block]:
+    yield bars(
+        "Change in each site's energy", "kWh", list(result["change_kwh"]), {"Change": [*result["change_kwh"].values()]}
+    )
+    gains = {
+        "Profit": [*result["profit"].values()],
+        "Shapley share": [result["shapley"][name] for name in result["profit"]],
+    }
+    yield bars("Before and after the fund pool", "Gain", list(result["profit"]), gains)
     rows = [
         [
             name,
@@ -91,7 +102,7 @@ def _show(result: dict[str, Any]) -> None:
         for name, baseline in result["baseline_kwh"].items()
     ]
     front_ends = [f"From {number}" for number in range(1, len(rows[0]) - 3)]
-    print_table(
+    yield table(
         "Routing, in requests a second from each front end",
         ["Site", "Baseline kWh", "Change kWh", "Servers", *front_ends],
         rows,
@@ -108,15 +119,16 @@ def _show(result: dict[str, Any]) -> None:
     rows = [
         [name, *map(figure, row)] for name, *row in zip([*result["profit"], "Total"], *columns.values(), strict=True)
     ]
-    print_table("The fund pool turns each party's profit into its Shapley share", ["Party", *columns], rows)
+    yield table("The fund pool turns each party's profit into its Shapley share", ["Party", *columns], rows)
 
     grid = [["Scenario", *result["profit"], "Total"]]
     grid += [[name, *(figure(amount, 0) for amount in in_cents(gains))] for name, gains in result["scenarios"].items()]
     if len(result["profit"]) > _SITES_ACROSS:
         grid = [[row[0], row[-2], row[-1]] for row in grid]
-    print_table("What each ends with", grid[0], grid[1:])
-    say = console().print
-    say("Alone, a retailer pays the cluster half of its own gain.")
-    say(f"Paid for reduction, the cluster gets {result['traditional_reward_per_kwh']:g} a kWh from a site's retailer.")
+    yield table("What each ends with", grid[0], grid[1:])
+    yield text("Alone, a retailer pays the cluster half of its own gain.")
+    yield text(
+        f"Paid for reduction, the cluster gets {result['traditional_reward_per_kwh']:g} a kWh from a site's retailer."
+    )
     for note in result["notes"]:
-        say(f"Note: {note}.")
+        yield text(f"Note: {note}.")

@@ -15,7 +15,7 @@ from ..simulators.lockstep import LockStepField
 from ..simulators.scope import Minute
 from .display import show_summary
 from .scenario import Scenario
-from .serve import on_stop_signal
+from .signals import on_stop_signal
 
 log = structlog.get_logger()
 

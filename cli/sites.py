@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..daemon import Controller
 from ..daemon.flows import FlowResult, FlowSolver
+from ..grid.network import in_short
 from ..protocols import InputError, Site, load_site
 from ..protocols.errors import suggest
 from ..protocols.mosquitto import mosquitto_files
@@ -96,7 +97,7 @@ def check_site(site_file: str | None, as_json: bool) -> None:
         f"lowest voltage {lowest_pu:.3f} p.u. at bus {lowest_bus}."
     )
     if widened:
-        print(f"Broken without any trade, so widened; trades will not make them worse: {_in_short(widened)}.")
+        print(f"Broken without any trade, so widened; trades will not make them worse: {in_short(widened)}.")
 
 
 def _devices(site: Site) -> list[str]:
@@ -105,12 +106,3 @@ def _devices(site: Site) -> list[str]:
         f"VILLASnode: {len(v.inputs)} signals on {v.in_topic}, {len(v.outputs)} on {v.out_topic}" for v in site.villas
     ]
     return lines + [f"Modbus {m.host}:{m.port}: {len(m.inputs)} read, {len(m.outputs)} written" for m in site.modbus]
-
-
-def _in_short(limits: tuple[str, ...]) -> str:
-    """'bus 7 min voltage' and 'bus 8 min voltage' become 'min voltage at bus 7, 8'."""
-    groups: dict[str, list[str]] = {}
-    for limit in limits:
-        kind, which, what = limit.split(" ", 2)
-        groups.setdefault(f"{what} at {kind}", []).append(which)
-    return "; ".join(f"{group} {', '.join(names)}" for group, names in groups.items())

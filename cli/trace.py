@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..daemon.page.blocks import span
 from ..protocols.clock import rfc3339
 from ..protocols.hints import FileHints
 from ..protocols.trace import Origin, Trace
 from ..protocols.wind import read_wind
 from ..protocols.workloads import read_workload
-from .output import console, print_json, span
+from .output import console, print_json
 
 _LISTED = 5
 _SUFFIX = {"m/s": "_m_s", "kW": "_kw", "": ""}

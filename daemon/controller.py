@@ -43,13 +43,14 @@ _FLOW_PHASE = 5 * CYCLES_PER_S  # Into each minute, so that readings taken on th
 
 class Controller:
     """`time_scale` is site seconds per wall second. It stretches the heartbeat and a command's validity, which guard
-    the link and so belong to the wall clock. `contracts` are those of the site's files. `cycle` is the last one run."""
+    the link and so belong to the wall clock. `contracts` are those of the site's files. `cycle` is the last one run,
+    and `cleared_at` the last in which the bids or the network had changed."""
 
     def __init__(self, site: Site, start_s: float, time_scale: float = 1.0, contracts: Iterable[Schedule] = ()) -> None:
         self.site = site
         self.solver_fault: str | None = None
         self.due = self._flow_due = cycle_at(start_s)
-        self.cycle = self.due - 1
+        self.cycle = self.cleared_at = self.due - 1
         self._halted = self._muted = self._speaking = False
 
         buyers, traders = len(site.buyers), len(site.traders)
@@ -74,6 +75,12 @@ class Controller:
     def at_rest(self) -> bool:
         """No position is held."""
         return not self._positions.held_kw.any()
+
+    @property
+    def traded_kw(self) -> tuple[float, float]:
+        """What the pools shed, and what the buyers have covered."""
+        held_kw = self._positions.held_kw
+        return float(held_kw[self._pools].sum()), float(held_kw[: self._pools.start].sum())
 
     @property
     def stale_inputs(self) -> list[str]:
@@ -249,7 +256,7 @@ class Controller:
         quantity *= not self._halted
         if (book := price.tobytes() + quantity.tobytes()) == self._cleared_book:
             return
-        self._cleared_book = book
+        self._cleared_book, self.cleared_at = book, cycle
         try:
             self._clearing, self.solver_fault = auction.clear(price, quantity), None
         except SolverFailure as failure:

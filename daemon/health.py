@@ -61,7 +61,8 @@ class Herald:
         self.status = Status(state="offline")
         self._clock, self._sent_at = clock, -math.inf
 
-    def announce(self, status: Status, link: Link | None) -> None:
+    def announce(self, status: Status, link: Link | None) -> bool:
+        """Whether it was published."""
         before, self.status = self.status, status
         news = (status.state, status.reasons) != (before.state, before.reasons)
         if news:
@@ -71,6 +72,8 @@ class Herald:
         if link and link.fault is None and (news or time.monotonic() > self._sent_at + STATUS_EVERY_S):
             self._sent_at = time.monotonic()
             link.send(Packet("", status.model_copy(update={"ts": round(self._clock.now(), 3)})))
+            return True
+        return False
 
 
 async def refuse_a_second_daemon(site: Site, broker: Broker, herald: Herald, stopped: Callable[[], bool]) -> bool:

@@ -123,8 +123,9 @@ class Observer:
 
     @property
     def wind_kw(self) -> float:
-        """What the buyers' turbines last gave, whether they could use it or not."""
-        return sum(self._histories[index].at(np.inf) or 0.0 for bus in self._buses for index in bus.buyers)
+        """What the buyers use of their turbines' power."""
+        loads = ((index, self._nominal_kw[index] * bus.scale) for bus in self._buses for index in bus.buyers)
+        return float(sum(min(self._histories[index].at(np.inf) or 0.0, kw) for index, kw in loads))
 
     @property
     def bus_kvar(self) -> np.ndarray:

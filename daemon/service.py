@@ -62,7 +62,7 @@ class Service:
         self._has_request = asyncio.Event()
         self._faults: dict[str, str] = {}
         self._widened: tuple[str, ...] | None = None
-        self._connected_at = self._stop_at = math.inf
+        self._connected_at = self._stop_at = self._input_at = math.inf
         self._stopped = asyncio.Event()
         self._unconfirmed = False
 
@@ -133,6 +133,7 @@ class Service:
 
     def _receive(self, packet: Packet[Message]) -> None:
         if not isinstance(packet.body, Quotation):  # Those wait for the ledger's connection.
+            self._input_at = min(self._input_at, time.perf_counter())
             self._recorder.remember(packet)
             self._take(packet)
 
@@ -167,7 +168,7 @@ class Service:
         if left_s > 0:
             await asyncio.sleep(TICK_S)
         else:
-            self.timing.tick(-left_s)
+            self.timing.lateness.add(-left_s)
 
     def _step(self, cycle: int) -> None:
         began = time.perf_counter()
@@ -181,7 +182,12 @@ class Service:
                 self._has_request.set()
             else:
                 self._recorder.add([output])
-        self.timing.work_s.append(time.perf_counter() - began)
+        if self._controller.cleared_at == cycle:
+            self.timing.clearing.add((ended := time.perf_counter()) - began)
+            if self._input_at < ended:
+                self.timing.response.add(ended - self._input_at)
+        self._input_at = math.inf
+        self.timing.held(cycle, *self._controller.traded_kw)
 
     async def _solve_flows(self) -> None:
         while await self._has_request.wait():
@@ -259,5 +265,6 @@ class Service:
             state = "degraded" if reasons else "online" if ready else "starting"
             stale, out = controller.stale_inputs, controller.not_following
             status = Status(state=state, reasons=reasons, dropped=self._dropped(), stale=stale, not_following=out)
-            self._herald.announce(status, self._link)
+            if self._herald.announce(status, self._link):
+                self._link.send(Packet("", self.timing.metrics(self._clock.now())))
             await asyncio.sleep(0.05)

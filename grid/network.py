@@ -1,5 +1,6 @@
 """The feeder as linear limits around the reference state."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,3 +62,16 @@ def linearise(feeder: Feeder, metered: Flow, reference: Flow) -> Network:
         names=tuple(names),
         widened=tuple(widened),
     )
+
+
+def in_short(limits: Iterable[str]) -> str:
+    """The limits of buses 7, 8, 9 and 12 become 'min voltage at bus 7 to 9, 12'."""
+    groups: dict[str, list[list[str]]] = {}
+    for limit in dict.fromkeys(limits):
+        kind, which, what = limit.split(" ", 2)
+        runs = groups.setdefault(f"{what} {'at' if kind == 'bus' else 'of'} {kind}", [])
+        if runs and kind == "bus" and int(which) == int(runs[-1][-1]) + 1:
+            runs[-1][1:] = [which]
+        else:
+            runs.append([which])
+    return "; ".join(f"{group} {', '.join(map(' to '.join, runs))}" for group, runs in groups.items())

@@ -17,7 +17,7 @@ from .broker import Broker
 from .clock import Clock
 from .errors import InputError
 from .logs import Throttle
-from .messages import Dispatch, GridState, Message, Packet, Status
+from .messages import Message, Packet, Status
 from .topics import Rejected, Topics
 
 log = structlog.get_logger()
@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 
 MAX_RATE_PER_S, MAX_BURST = 200, 2000  # For each topic. The burst takes what a broker queues for an absent client.
 _BACKLOG = 10_000  # Readings and statements kept while the broker is away.
+_NEWEST_ONLY, _RETAINED = {"dispatch", "grid", "metrics"}, {"status", "grid"}
 _IN_FLIGHT = 20
 _TIMEOUT_S = 3.0
 _ACK_S = 1.2  # With a status every second, dispatch to a frozen broker ends within half a command's validity.
@@ -77,7 +78,7 @@ class Link:
         self.dropped: Counter[str] = Counter()
         self._broker, self._topics, self._clock, self._on_packet = broker, topics, clock, on_packet
         self._session, self._was_let_in = session, False
-        self._newest: dict[str, str] = {}
+        self._newest: dict[str, tuple[str, bool]] = {}
         self._backlog: deque[tuple[str, str, bool]] = deque(maxlen=_BACKLOG)
         self._has_newest, self._has_backlog = asyncio.Event(), asyncio.Event()
         self._paho: Any = None  # aiomqtt has no manual acknowledgement, so that goes to the client under it.
@@ -90,12 +91,11 @@ class Link:
         return len(self._unacknowledged)
 
     def send(self, packet: Packet[Message]) -> None:
-        body = packet.body
-        self.send_raw(*self._topics.encode(packet), isinstance(body, Dispatch | GridState), isinstance(body, Status))
+        self.send_raw(*self._topics.encode(packet), packet.body.kind in _NEWEST_ONLY, packet.body.kind in _RETAINED)
 
     def send_raw(self, topic: str, payload: str, newest_only: bool = True, retain: bool = False) -> None:
         if newest_only and not self._session.in_order:
-            self._newest[topic] = payload
+            self._newest[topic] = payload, retain
             self._has_newest.set()
         else:
             self._backlog.append((topic, payload, retain))
@@ -227,7 +227,9 @@ class Link:
         while await self._has_newest.wait():
             while self._newest:
                 payloads, self._newest = self._newest, {}
-                await asyncio.gather(*(client.publish(topic, payload) for topic, payload in payloads.items()))
+                await asyncio.gather(
+                    *(client.publish(topic, text, 0, retain) for topic, (text, retain) in payloads.items())
+                )
             self._has_newest.clear()
 
     async def _send_backlog(self, client: aiomqtt.Client) -> None:

@@ -291,6 +291,25 @@ class Ack(Message):
     due: float
 
 
+class Histogram(BaseModel):
+    counts: list[int]
+    sum_s: float
+
+
+class Metrics(Message):
+    """Each count is of the durations up to its bound and over the one before, since the start. The last has no bound.
+
+    `ramp` has a row for each cycle of the latest one: the cycle, the kW shed and the kW covered.
+    """
+
+    kind = "metrics"
+    bounds_s: list[float]
+    lateness: Histogram
+    clearing: Histogram
+    response: Histogram
+    ramp: list[tuple[int, float, float]]
+
+
 class Status(Message):
     kind = "status"
     state: Literal["starting", "online", "degraded", "offline"]

@@ -17,6 +17,7 @@ def permissions(site: Site) -> dict[str, list[tuple[str, str]]]:
     shared = [("read", topic) for topic in ("status", "grid", "decision")]
     users = {
         DAEMON_USER: [("readwrite", "#")],
+        "page": [("read", topic) for topic in ("status", "grid", "metrics", "dispatch/+")],
         "prices": [("write", "price")],
         "simulator": [("write", f"{kind}/+") for kind in ("meter", "wind", "pool", "tenant", "event")]
         + [("write", "clock"), ("read", "ack"), ("read", "dispatch/+"), ("read", "routing/+")],

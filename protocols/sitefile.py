@@ -10,5 +10,9 @@ BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "sites")
 
 def load_site(site: Path | str | None = None) -> Site:
     """`site` is a TOML file or a built-in site's name; left out, it is `ieee33`. Raises InputError."""
+    return read_toml(site_path(site), Site)
+
+
+def site_path(site: Path | str | None) -> Path:
     path = Path(site or BUILT_IN["ieee33"])
-    return read_toml(path if path.is_file() else BUILT_IN.get(str(site), path), Site)
+    return path if path.is_file() else BUILT_IN.get(str(site), path)

@@ -12,13 +12,16 @@ from .messages import (
     Contract,
     Dispatch,
     EventCall,
+    GridState,
     Message,
     MeterReading,
+    Metrics,
     Packet,
     PoolReport,
     PriceQuote,
     Quotation,
     Route,
+    Status,
     TenantReading,
     Tick,
     WindSample,
@@ -56,6 +59,7 @@ class Topics:
         self._prefix = f"gridtick/{site.name}/"
         self._accepts = {model.kind: (model, set(addresses)) for model, addresses in accepts.items()}
         self._site, self._wildcards, self.max_lead_s = site, wildcards, MAX_CLOCK_LEAD_S
+        self.max_bytes = MAX_PAYLOAD_BYTES
         self._buyers, self._period_s = {buyer.id for buyer in site.buyers}, site.settlement.period_s
 
     @classmethod
@@ -76,6 +80,12 @@ class Topics:
         """The daemon's side, or the `field`'s. A testbed's time may be any time."""
         topics = cls(site, cls._set_points(site) | {Ack: [""]} if field else cls._inputs(site) | {Tick: [""]})
         topics.max_lead_s = math.inf
+        return topics
+
+    @classmethod
+    def of_page(cls, site: Site) -> "Topics":
+        topics = cls(site, {Dispatch: [t.id for t in site.traders], GridState: [""], Status: [""], Metrics: [""]})
+        topics.max_lead_s, topics.max_bytes = math.inf, 64 * MAX_PAYLOAD_BYTES  # A large feeder's power flow.
         return topics
 
     @staticmethod
@@ -125,12 +135,15 @@ class Topics:
         """All that a message says. Raises Rejected."""
         return [self.decode(topic, payload, now_s, retained)]
 
+    def _check_size(self, payload: bytes) -> None:
+        if len(payload) > self.max_bytes:
+            raise Rejected("too_large", f"{len(payload)} bytes; the limit is {self.max_bytes}")
+
     def decode(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> Packet[Message]:
         kind, _, address = topic.removeprefix(self._prefix).partition("/")
         if not self.accepts(topic):
             raise Rejected("unknown_participant", f"the site has no {kind} '{address[:64]}'")
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            raise Rejected("too_large", f"{len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}")
+        self._check_size(payload)
         body = validated(self._accepts[kind][0], bytes(payload))
         if body.ts is not None and body.ts > now_s + self.max_lead_s:
             raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gridtick.cli.bid import plan_bids, show_bids
-from gridtick.cli.output import print_table
+from gridtick.cli.output import print_blocks, print_table
 from gridtick.market import joint_bid
 from gridtick.market.dayahead import realised_cost
 from gridtick.protocols import load_site
@@ -60,8 +60,12 @@ def main(data: Path) -> None:
     days = {size: np.split(net_demand_mw(data, size), 2) for size in (0, 1, 2, 3, 4)}
     fitted = days[2][0]
     print("With turbines of twice the peak load:")
-    show_bids(
-        plan_bids([tenant.id for tenant in SITE.tenants], {h: fitted[:, h] for h in range(24)}, SITE.prices.fixed, 5)
+    print_blocks(
+        show_bids(
+            plan_bids(
+                [tenant.id for tenant in SITE.tenants], {h: fitted[:, h] for h in range(24)}, SITE.prices.fixed, 5
+            )
+        )
     )
     rows = [
         [f"{size} x", f"{saving(first, first):.1%}", f"{saving(first, later):.1%}"]

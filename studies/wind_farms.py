@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridtick.cli.output import print_blocks
 from gridtick.cli.settle import compare_rules, show_comparison
 from gridtick.grid import power_curve
 from gridtick.market import best_contract, expected_penalties
@@ -44,4 +45,4 @@ def study(data: Path) -> dict:
 
 
 if __name__ == "__main__":
-    show_comparison(study(Path(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__))
+    print_blocks(show_comparison(study(Path(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__)))

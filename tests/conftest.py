@@ -4,6 +4,7 @@ from contextlib import closing
 import pytest
 from hypothesis import HealthCheck, settings
 
+from browser import chromium
 from gridtick.daemon.ledger import Ledger
 from gridtick.protocols import load_site
 from gridtick.simulators.broker import embedded_broker
@@ -42,6 +43,12 @@ def ledger(tmp_path):
 @pytest.fixture(params=["mosquitto", "embedded"])
 def broker(request, tmp_path):
     with mosquitto(tmp_path) if request.param == "mosquitto" else embedded_broker() as started:
+        yield started
+
+
+@pytest.fixture
+def browser():
+    with chromium() as started:
         yield started
 
 

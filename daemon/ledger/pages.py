@@ -123,6 +123,17 @@ class Pages(InputPages):
         rows = self._db.execute(entries.select().where(entries.c.settlement_id == revision_id))
         return {(row.line, row.account): row.amount_micro for row in rows}
 
+    def sums(self, start_s: float = 0, end_s: float = _FOR_EVER) -> dict[str, dict[str, int]]:
+        """Micro-units by account and line, over the periods that start in this stretch, adjustments included."""
+        query = sa.select(entries.c.account, entries.c.line, sa.func.sum(entries.c.amount_micro)).join(settlements)
+        query = query.where(
+            settlements.c.site == self._site, settlements.c.start_s >= start_s, settlements.c.start_s < end_s
+        )
+        sums: dict[str, dict[str, int]] = {}
+        for account, line, micro in self._db.execute(query.group_by(entries.c.account, entries.c.line)):
+            sums.setdefault(account, {})[line] = int(micro)
+        return sums
+
     def add_revision(
         self, sheet: Sheet, amounts: dict[str, dict[str, int]], statements: Sequence[Statement], last: Revision | None
     ) -> None:

@@ -12,7 +12,7 @@ from ..clock import Clock
 from ..link import Link, Session
 from ..messages import Ack, Dispatch, Message, Packet, Tick
 from ..site import Site
-from ..topics import MAX_PAYLOAD_BYTES, Rejected, Topics, validated
+from ..topics import Rejected, Topics, validated
 from .modbus import ModbusDevice
 from .payloads import find, measured, parse
 from .sections import CLOCK, Input, Modbus
@@ -54,8 +54,7 @@ class DeviceTopics(Topics):
     def read(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> list[Packet[Message]]:
         if topic not in self._readers:
             return super().read(topic, payload, now_s, retained)
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            raise Rejected("too_large", f"{len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}")
+        self._check_size(payload)
         document, packets, faults = parse(payload), [], []
         for reader in self._readers[topic]:
             try:

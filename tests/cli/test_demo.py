@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import subprocess
+from urllib.request import urlopen
 
 import pandas as pd
 import pytest
@@ -33,11 +34,13 @@ def test_the_demo_agrees_with_replay(tmp_path):
 def test_ctrl_c_stops_every_process():
     command = [*GRIDTICK, "demo", "--duration", "10m"]
     with running(command, stderr=subprocess.PIPE, start_new_session=True) as demo:
+        url = demo.stderr.readline().removeprefix("Live page: ").strip()
         assert any(line.startswith(" 10%") for line in demo.stderr)
+        assert urlopen(f"{url}readyz").read() == b"online\n"
         started = descendants(demo.pid)
         os.killpg(demo.pid, signal.SIGINT)
         assert demo.wait(40) == 130
         assert "Traceback" not in demo.stderr.read()
     assert any("nats-server" in command for command in started.values())
-    assert len(started) >= 5
+    assert len(started) >= 6
     eventually(lambda: not any(map(alive, started)), "the children to end", timeout_s=10)

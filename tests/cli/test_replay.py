@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gridtick.cli.offline import replay
 from gridtick.cli.options import FileFlags, WindFlags
-from gridtick.cli.replay import replay
 from gridtick.cli.scenario import Scenario, load_scenario
 from gridtick.daemon.ledger import Ledger
 from gridtick.protocols import InputError
@@ -86,7 +86,7 @@ def test_two_runs_write_the_same_files(tmp_path):
 
     (first, files), (second, again) = run("--json"), run()
     assert files == again
-    assert set(files) == {"summary.json", "minutes.csv", "ledger.sqlite"}
+    assert set(files) == {"summary.json", "minutes.csv", "ledger.sqlite", "report.html"}
     summary, minutes = json.loads(first.stdout), pd.read_csv(tmp_path / "minutes.csv")
     assert len(minutes) == 90
     assert summary["residual_fluctuation"] == pytest.approx(

@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from gridtick.cli.replay import replay
+from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.books import Books
 from gridtick.daemon.ledger import Ledger

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import pytest
 
-from gridtick.cli.replay import replay
+from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.books import Books
 from gridtick.daemon.records import Reading

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from paho.mqtt.publish import multiple
 
-from gridtick.cli.replay import replay
+from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.ledger import Ledger
 from gridtick.daemon.metering import metered_kwh

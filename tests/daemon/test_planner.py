@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from gridtick.cli.replay import replay
+from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.books import Books
 from gridtick.daemon.records import Slice

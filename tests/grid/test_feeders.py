@@ -9,7 +9,7 @@ import pytest
 from pandapower import networks
 from scipy.io import savemat
 
-from gridtick.cli.replay import replay
+from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.ledger import Ledger
 from gridtick.grid import FeederError, PowerFlow, load_feeder
