@@ -2,17 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test soak screenshot lint install
+.PHONY: demo test soak bench screenshot lint install
 
 demo: install
 	@$(BIN)/gridtick demo $(ARGS)
 
 test: .venv/has-test
-	$(BIN)/pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 soak: .venv/has-test
 	KILLS=50 $(BIN)/pytest -s -k kills_lose
 	$(BIN)/python benchmarks/soak.py
+
+bench: install
+	$(BIN)/gridtick bench $(ARGS)
 
 screenshot: .venv/has-test
 	$(BIN)/python docs/screenshot.py

@@ -14,7 +14,7 @@ from gridtick.cli.offline import replay
 from gridtick.cli.scenario import Scenario
 from gridtick.daemon.ledger import Ledger
 from gridtick.protocols import load_site
-from gridtick.protocols.site import SimulationSection
+from gridtick.protocols.sections import SimulationSection
 from gridtick.simulators import synthetic_wind
 from gridtick.simulators.scope import Minute
 

@@ -1,5 +1,6 @@
 """The commands: the only place that wires the other folders together."""
 
+import gc
 import io
 import os
 import sys
@@ -13,6 +14,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A member's name may not be in the terminal's code page.
+    gc.set_threshold(20_000)  # At the usual 700, collecting takes a fifth of the start-up.
     warnings.formatwarning = lambda message, *_, **__: f"{message}\n"  # Notices are for users: no file or line.
     from .app import app
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from . import app_coalition, app_ledger
+from . import app_coalition, app_ledger, app_studies
 from .options import (
     AsJson,
     BrokerUrl,
@@ -33,6 +33,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.add_typer(app_coalition.app)
+app.add_typer(app_studies.app)
 app.add_typer(app_ledger.app, name="ledger")
 
 

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from contextlib import closing
-from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from ..daemon.audit import audit_period
 from ..daemon.ledger import Ledger, Revision
 from ..daemon.page.blocks import figure, span
 from ..protocols import InputError
-from ..protocols.clock import rfc3339
+from ..protocols.clock import parse_time, rfc3339
 from ..protocols.errors import first_line, suggest
 from ..settlement import MICRO, SUPPLIER
 from .explain import explain
@@ -163,8 +162,4 @@ def _sites(ledger: Ledger, site: str | None) -> list[str]:
 
 
 def _time(flag: str, text: str | None) -> float | None:
-    try:
-        moment = None if text is None else datetime.fromisoformat(text)
-    except ValueError:
-        raise InputError(f"{flag}: '{text}' is not a time. Write it like 2024-03-16T14:00") from None
-    return moment and moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return None if text is None else parse_time(text, flag)

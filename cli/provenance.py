@@ -9,10 +9,14 @@ from pathlib import Path
 
 from ..daemon.page.blocks import Block, code, section, table, text
 from ..protocols import Site
-from ..protocols.sitefile import site_path
-from ..protocols.text import read_text
 
 _LIBRARIES = ("gridtick", "pandapower", "power-grid-model", "highspy")
+
+
+def files_of(site: Site) -> list[str]:
+    """Those that it names. A built-in network is no file, and is passed over."""
+    workloads = [tenant.workload.file for tenant in site.tenants if tenant.workload]
+    return [site.feeder.network, *site.prices.files, *site.contracts.files, *workloads]
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,6 @@ class Provenance:
                     content, "sha256"
                 ).hexdigest()
         return cls(shlex.join(command), sha256, site_text)
-
-    @classmethod
-    def of_run(
-        cls, command: str, site_file: str | None, site: Site, flags: Mapping[str, object], wind: Path | None
-    ) -> "Provenance":
-        path, workloads = site_path(site_file), [tenant.workload.file for tenant in site.tenants if tenant.workload]
-        files = [wind, path, site.feeder.network, *site.prices.files, *site.contracts.files, *workloads]
-        return cls.of([command, site_file], flags, files, read_text(path))
 
     def section(self, notices: Iterable[str] = ()) -> Block:
         def blocks() -> Iterator[Block]:

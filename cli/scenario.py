@@ -1,17 +1,19 @@
 """What a simulated run plays: a site, its wind, and a stretch of time."""
 
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, tzinfo
 from typing import Any
 
 from ..daemon.flows import FlowResult
 from ..protocols import InputError, Site, load_site
-from ..protocols.clock import cycle_at, rfc3339, time_of
+from ..protocols.clock import cycle_at, parse_time, rfc3339, time_of
+from ..protocols.sitefile import site_path
+from ..protocols.text import read_text
 from ..protocols.trace import Trace
 from ..simulators import synthetic_wind
 from ..simulators.physics import Physics
 from .options import FileFlags, MarketMode, WindFlags
-from .provenance import Provenance
+from .provenance import Provenance, files_of
 from .sites import vet
 
 # Synthetic wind has no date of its own. A fixed one makes every run of a seed the same.
@@ -39,6 +41,13 @@ class Scenario:
         }
 
 
+@dataclass(frozen=True)
+class Stretch:
+    start_s: float
+    duration_s: float
+    zone: tzinfo
+
+
 def load_scenario(
     site_file: str | None,
     market: MarketMode | None,
@@ -53,32 +62,46 @@ def load_scenario(
     """Without `duration_s`, a run lasts `usual_duration_s` or to the end of the file, whichever is sooner."""
     trace = wind.read(files)
     trace = trace and trace.no_faster_than(time_of(1) * max(speed, 1.0))
-    moment = _parse_start(start)
+    stretch = stretch_of(trace, start, duration_s, usual_duration_s, "--start")
     site = load_site(site_file).with_mode(market)
+    flags = {
+        **vars(wind),
+        **vars(files),
+        "seed": None if trace else seed,
+        "start": rfc3339(stretch.start_s, stretch.zone),
+    }
+    flags |= {"duration": stretch.duration_s, "market": site.market.mode, "out": "out"}
+    path = site_path(site_file)
+    provenance = Provenance.of(["replay", site_file], flags, [wind.wind, path, *files_of(site)], read_text(path))
+    return replace(scenario_of(site, trace, seed, stretch), provenance=provenance)
+
+
+def stretch_of(
+    trace: Trace | None, start: str | None, duration_s: float | None, usual_duration_s: float, flag: str
+) -> Stretch:
+    if not trace:
+        return Stretch(parse_time(start, flag) if start else _SYNTHETIC_START_S, duration_s or usual_duration_s, UTC)
+    start_s = parse_time(start, flag, trace.zone) if start else trace.start_s
+    if not trace.start_s <= start_s < trace.end_s:
+        span = f"from {rfc3339(trace.start_s, trace.zone)} to {rfc3339(trace.end_s, trace.zone)}"
+        raise InputError(f"{flag}: {start} is outside {trace.source}. Choose a time {span}")
+    return Stretch(start_s, duration_s or min(usual_duration_s, trace.end_s - start_s), trace.zone)
+
+
+def scenario_of(site: Site, trace: Trace | None, seed: int, stretch: Stretch) -> Scenario:
+    """With no `trace`, the wind is synthetic."""
     _check_field(site, vet(site))
+    start_s, duration_s = stretch.start_s, stretch.duration_s
     offset_s = max((owner.wind_offset_days for owner in (*site.buyers, *site.tenants)), default=0) * 86_400
-
-    if trace:
-        start_s = moment.replace(tzinfo=moment.tzinfo or trace.zone).timestamp() if moment else trace.start_s
-        if not trace.start_s <= start_s < trace.end_s:
-            span = f"from {rfc3339(trace.start_s, trace.zone)} to {rfc3339(trace.end_s, trace.zone)}"
-            raise InputError(f"--start: {start} is outside {wind.wind}. Choose a time {span}")
-        duration_s = duration_s or min(usual_duration_s, trace.end_s - start_s)
-    else:
-        start_s = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else _SYNTHETIC_START_S
-        duration_s = duration_s or usual_duration_s
-        trace = synthetic_wind(start_s, duration_s + offset_s, seed)
-
+    trace = trace or synthetic_wind(start_s, duration_s + offset_s, seed)
     notices = [*trace.notices, *site.grid.notices]
     if start_s + duration_s + offset_s > trace.end_s:
         ahead = f", with turbines reading up to {offset_s / 86_400:g} days ahead" if offset_s else ""
-        notices.append(f"{wind.wind} is shorter than this run needs{ahead}, so the wind wraps to its start.")
+        notices.append(f"{trace.source} is shorter than this run needs{ahead}, so the wind wraps to its start.")
     first = cycle_at(start_s)
-    flags = {**vars(wind), **vars(files), "seed": None if wind.wind else seed, "start": rfc3339(start_s, trace.zone)}
-    flags |= {"duration": duration_s, "market": site.market.mode, "out": "out"}
-    provenance = Provenance.of_run("replay", site_file, site, flags, wind.wind)
-    last = max(first + 1, cycle_at(start_s + duration_s))
-    return Scenario(site, trace, time_of(first), time_of(last), tuple(notices), provenance)
+    return Scenario(
+        site, trace, time_of(first), time_of(max(first + 1, cycle_at(start_s + duration_s))), tuple(notices)
+    )
 
 
 def _check_field(site: Site, calm: FlowResult) -> None:
@@ -89,13 +112,3 @@ def _check_field(site: Site, calm: FlowResult) -> None:
         raise InputError(
             f"{site.feeder.title} is too near voltage collapse to simulate: the field's solver finds {both}"
         )
-
-
-def _parse_start(start: str | None) -> datetime | None:
-    try:
-        moment = None if start is None else datetime.fromisoformat(start)
-    except ValueError:
-        raise InputError(f"--start: '{start}' is not a time. Write it like 2014-03-16T00:00") from None
-    if moment and not 1970 <= moment.year <= 2080:
-        raise InputError(f"--start: '{start}' is out of range. Choose a time from 1970 to 2080")
-    return moment

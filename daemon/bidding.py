@@ -10,6 +10,7 @@ from ..protocols.clock import CYCLES_PER_S, cycle_at
 from ..protocols.messages import Bid
 
 _BID_CYCLES = 60 * CYCLES_PER_S
+_NEVER = 2**62
 _FOLLOW_S = 5.0  # A pool has this long to follow a set point.
 _FIRST_BAN_S, _LONGEST_BAN_S = 60.0, 3600.0
 
@@ -52,27 +53,29 @@ class Delivery:
 
 
 class OrderBook:
-    """The arrays go by trader."""
+    """The arrays go by trader. `expiry` is no later than the first cycle in which a bid that was sent runs out."""
 
     def __init__(self, site: Site) -> None:
         self._own_price = np.array([trader.bid_per_mwh for trader in site.traders])
-        self._bids: dict[int, tuple[int, Bid]] = {}
-
-    @property
-    def expiries(self) -> list[int]:
-        return [expiry for expiry, _ in self._bids.values()]
+        self._price, self._quantity = self._own_price.copy(), np.zeros(len(site.traders))
+        self._sent, self._expiries = np.zeros(len(site.traders), dtype=bool), [0] * len(site.traders)
+        self._beyond_kw = np.repeat([math.inf, 0.0], [len(site.buyers), len(site.pools)])  # A pool sells what it has.
+        self.expiry = _NEVER
 
     def add(self, trader: int, ts: float, bid: Bid) -> None:
-        expiry = cycle_at(ts) + 1 + _BID_CYCLES
-        if expiry >= self._bids.get(trader, (expiry,))[0]:
-            self._bids[trader] = expiry, bid
+        if (expiry := cycle_at(ts) + 1 + _BID_CYCLES) >= self._expiries[trader]:
+            self._expiries[trader], self._sent[trader] = expiry, True
+            self._price[trader] = abs(bid.price_per_mwh)
+            self._quantity[trader] = bid.quantity_kw if bid.price_per_mwh else 0.0
+            if expiry < self.expiry:
+                self.expiry = expiry
 
     def at(self, cycle: int, shortage_kw: np.ndarray, for_sale_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each trader's price and quantity: its own bid if it sent one, or else the built-in strategy's."""
-        self._bids = {trader: bid for trader, bid in self._bids.items() if bid[0] > cycle}
-        price, quantity = self._own_price.copy(), np.append(shortage_kw, for_sale_kw)
-        for trader, (_, bid) in self._bids.items():
-            most_kw = math.inf if trader < len(shortage_kw) else quantity[trader]
-            price[trader] = abs(bid.price_per_mwh)
-            quantity[trader] = min(bid.quantity_kw, most_kw) if bid.price_per_mwh else 0.0
-        return price, quantity
+        if cycle >= self.expiry:
+            expiries = np.array(self._expiries)
+            self._sent = expiries > cycle
+            self._price = np.where(self._sent, self._price, self._own_price)
+            self.expiry = int(expiries[self._sent].min(initial=_NEVER))
+        own_kw = np.concatenate((shortage_kw, for_sale_kw))
+        return self._price.copy(), np.where(self._sent, np.minimum(self._quantity, own_kw + self._beyond_kw), own_kw)

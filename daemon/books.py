@@ -12,7 +12,8 @@ from dataclasses import replace
 from ..protocols import Packet, Site
 from ..protocols.clock import time_of
 from ..protocols.messages import Message
-from ..protocols.terms import Quote, Terms
+from ..protocols.schedules import read_contracts
+from ..protocols.terms import Quote, Schedule, Terms
 from ..settlement import Period, settle_period
 from .events import decide, decision_time, meter_event, planned_event
 from .ledger import Ledger, Pages
@@ -39,6 +40,10 @@ class Books:
             self._outputs: list[Posted] = [
                 Packet(one.account, one) for one in (pages.unpublished() if republish else ())
             ]
+
+    def contracts(self) -> list[Schedule]:
+        """Those of the site's files. They are read here so that the service need not import pandas."""
+        return read_contracts(self._site)
 
     def standing(self, now_s: float) -> list[Posted]:
         """The quotes and routes that have not ended, for a controller that is starting."""

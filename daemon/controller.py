@@ -63,18 +63,20 @@ class Controller:
         self._observer, self._book, self._levels = Observer(site), OrderBook(site), Levels(site)
         self._contracts, self._dispatcher = Contracts(site, contracts), Dispatcher(site, time_scale)
         self._deliveries = {index: Delivery(time_scale) for index in range(buyers, traders)}
+        self._admitted = np.full(len(site.pools), not site.market.require_reports)  # Trusted, or seen to follow.
+        self._models = [pool.model for pool in site.pools]
         self._tally = Tally(list(self._index), self.due)
         lots = [0.0] * buyers + [pool.model.kw_per_server for pool in site.pools]
         self._positions = Positions(self._buys, lots, site.market.ramp_kw_per_cycle)
         self._auction: Auction | None = None
-        self._clearing: Clearing | None = None
+        self.clearing: Clearing | None = None
         self._cleared_book: bytes | None = None
         self._unreported_flow: FlowResult | None = None
 
     @property
     def at_rest(self) -> bool:
-        """No position is held."""
-        return not self._positions.held_kw.any()
+        """No position is held, and everyone has been told."""
+        return not (self._positions.held_kw.any() or (self._speaking and self._dispatcher.behind))
 
     @property
     def traded_kw(self) -> tuple[float, float]:
@@ -98,12 +100,16 @@ class Controller:
         """
         address, body = packet
         ts, index = time_of_reading(body, now_s), self._index.get(address)
-        self._wake(now_s)
-        if isinstance(body, MeterReading):
+        if self.due > self.cycle + 1:
+            self._wake(now_s)
+        # isinstance is slow on pydantic's classes.
+        if type(body) is MeterReading:
             self._observer.meter(int(address), ts, body.p_kw, body.q_kvar)
         elif index is None:  # Prices, events and a cluster's other sites are for the books.
             return
-        elif isinstance(body, WindSample):
+        elif type(body) is Bid:
+            self._book.add(index, ts, body)
+        elif type(body) is WindSample:
             kw = self.site.buyers[index].wind_kw(body.speed_m_s or 0.0) if body.p_kw is None else body.p_kw
             self._observer.sample(index, ts, max(0.0, kw))
         elif isinstance(body, PoolReport | TenantReading):
@@ -111,10 +117,9 @@ class Controller:
             if isinstance(body, PoolReport) and ts >= self._dispatcher.reports.get(index, (ts,))[0]:
                 self._dispatcher.reports[index] = ts, body
                 self._deliveries[index].reported(ts, body.busy_servers)
+                self._admitted[index - self._pools.start] = self._deliveries[index].follows
         elif isinstance(body, Contract):
             self._contracts.add(contract_quote(self.site, address, body, now_s))
-        elif isinstance(body, Bid):
-            self._book.add(index, ts, body)
         elif isinstance(body, Dispatch):
             self._dispatcher.orders[index] = body
 
@@ -129,7 +134,7 @@ class Controller:
     def receive_flow(self, result: FlowResult, now_s: float) -> None:
         buses = [self.site.grid.index[trader.bus] + 1 for trader in self.site.traders]
         self._auction = Auction(result.network, buses, self._buys, self.site.market.mode)
-        self._cleared_book, self._clearing, self._unreported_flow = None, None, result
+        self._cleared_book, self.clearing, self._unreported_flow = None, None, result
         self._wake(now_s)
 
     def restrain(self, now_s: float, halted: bool = False, muted: bool = False) -> None:
@@ -142,13 +147,14 @@ class Controller:
         """Run one cycle, later than the last."""
         self.cycle = cycle
         outputs: list[Output] = [*self._tally.advance(cycle)]
-        self._contracts.advance(time_of(cycle))
-        self._observer.advance(time_of(cycle))
+        self._contracts.advance(now_s := time_of(cycle))
+        self._observer.advance(now_s)
         if self._levels.aim(cycle, at_once=not self._speaking):
             outputs += self._tally.cut(cycle)  # So that what was sold within an event is known exactly.
         outputs += self._trade(cycle)
-        shift_kw, held_kw = self._shift_kw(), self._positions.held_kw * self._sign
-        contract_kw, baseline_kw = self._contracts.kw + shift_kw, self._full_kw + shift_kw
+        held_kw, contract_kw, baseline_kw = self._positions.held_kw * self._sign, self._contracts.kw, self._full_kw
+        if not self._levels.as_usual:
+            contract_kw, baseline_kw = contract_kw + self._shift_kw(), baseline_kw + self._shift_kw()
         self._tally.hold(held_kw, self._positions.price_per_mwh, contract_kw, self._observer.draw_kw, baseline_kw)
 
         if cycle >= self._flow_due:
@@ -158,8 +164,10 @@ class Controller:
             self._flow_due = cycle + CYCLES_PER_MINUTE - (cycle - _FLOW_PHASE) % CYCLES_PER_MINUTE
         timers = [self._flow_due, self._tally.due, *self._levels.edges(cycle)]
         if self._speaking:
-            timers += [self._dispatcher.due, *self._book.expiries]
-            timers += [cycle + 1] * (self._positions.moving or self._levels.moving)
+            timers += [
+                cycle + 1 if self._positions.moving or self._levels.moving else self._dispatcher.due,
+                self._book.expiry,
+            ]
         self.due = min(timers)
         return outputs
 
@@ -204,7 +212,7 @@ class Controller:
 
     def _shortage_kw(self) -> np.ndarray:
         view, buyers = self._observer, slice(self._pools.start)
-        return (view.draw_kw - self._contracts.kw)[buyers].clip(min=0) * (view.heard & view.fresh)[buyers]
+        return (np.maximum(view.draw_kw - self._contracts.kw, 0.0) * (view.heard & view.fresh))[buyers]
 
     def _shift_kw(self) -> np.ndarray:
         """What an event adds to each unit's usual draw. Its retailer answers for that, so the contract moves too."""
@@ -230,36 +238,34 @@ class Controller:
         held_before_kw = positions.held_kw
         if positions.moving:
             positions.step()
-        self._levels.step(held_before_kw[self._pools], positions.held_kw[self._pools])
+        if not self._levels.as_usual:
+            self._levels.step(held_before_kw[self._pools], positions.held_kw[self._pools])
 
         orders = self._dispatcher.dispatch(cycle, positions.held_kw, positions.price_per_mwh, self._levels.busy)
+        now_s, buyers, level = time_of(cycle), self._pools.start, self._levels.busy
         for index, (_, order) in orders.items():
-            if (busy := order.busy_servers) is not None:
-                pool = index - self._pools.start
-                self._deliveries[index].ordered(time_of(cycle), busy, int(self._levels.busy[pool]) - busy)
+            if index >= buyers:
+                busy = order.busy_servers or 0
+                self._deliveries[index].ordered(now_s, busy, int(level.item(index - buyers)) - busy)
                 if not order.verified:
-                    self._observer.sample(
-                        index, time_of(cycle), self.site.pools[pool].model.power_kw(busy), measured=False
-                    )
+                    self._observer.assume(index, now_s, self._models[index - buyers].power_kw(busy))
         packets: list[Packet[Message]] = [*orders.values()]
-        if self._unreported_flow and self._clearing:
-            packets.append(Packet("", grid_state(self.site.grid, self._unreported_flow, auction, self._clearing)))
+        if self._unreported_flow and self.clearing:
+            packets.append(Packet("", grid_state(self.site.grid, self._unreported_flow, auction, self.clearing)))
             self._unreported_flow = None
         return packets
 
     def _clear(self, auction: Auction, cycle: int) -> None:
         view = self._observer
         price, quantity = self._book.at(cycle, self._shortage_kw(), self._levels.for_sale_kw)
-        trusted = view.heard[self._pools] | (not self.site.market.require_reports)
-        follows = np.array([delivery.follows for delivery in self._deliveries.values()], dtype=bool)
-        quantity[self._pools] *= trusted & follows & view.fresh[self._pools]
-        quantity *= not self._halted
+        quantity[self._pools] *= self._admitted & view.fresh[self._pools]
+        if self._halted:
+            quantity[:] = 0.0
         if (book := price.tobytes() + quantity.tobytes()) == self._cleared_book:
             return
         self._cleared_book, self.cleared_at = book, cycle
         try:
-            self._clearing, self.solver_fault = auction.clear(price, quantity), None
+            self.clearing, self.solver_fault = auction.clear(price, quantity), None
         except SolverFailure as failure:
-            self._clearing, self.solver_fault = None, str(failure)
-        nothing = np.zeros(len(price))
-        self._positions.aim(self._clearing or Clearing(nothing, nothing, 0.0, nothing), price)
+            self.clearing, self.solver_fault = None, str(failure)
+        self._positions.aim(self.clearing or Clearing(0 * price, 0 * price, 0.0, 0 * price), price)

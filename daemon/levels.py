@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..market.positions import lots_per_cycle
 from ..protocols import Site
 from ..protocols.clock import cycle_at
 from ..protocols.messages import Route
@@ -13,16 +14,21 @@ class Levels:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._kw_per_server = np.array([pool.model.kw_per_server for pool in site.pools])
-        self._ramp = np.floor(site.market.ramp_kw_per_cycle / self._kw_per_server + 1e-9)
+        self._ramp = lots_per_cycle(site.market.ramp_kw_per_cycle, self._kw_per_server)
         self._usual = np.array([pool.full_service for pool in site.pools], dtype=float)
         self.busy = self._target = self._usual
+        self._usual_kw = self._usual * self._kw_per_server
         self.routes: dict[tuple[str, float], Route] = {}
         self.moving = False
 
     @property
+    def as_usual(self) -> bool:
+        return self.busy is self._usual is self._target
+
+    @property
     def for_sale_kw(self) -> np.ndarray:
         """What an event is about to take away is not for sale, and nor is what it has yet to bring."""
-        return np.minimum(self.busy, self._target) * self._kw_per_server
+        return self._usual_kw if self.as_usual else np.minimum(self.busy, self._target) * self._kw_per_server
 
     @property
     def shift_kw(self) -> np.ndarray:
@@ -30,6 +36,8 @@ class Levels:
 
     def edges(self, after: int) -> list[int]:
         """The cycles at which a route starts or ends."""
+        if not self.routes:
+            return []
         cycles = (cycle_at(time_s) for route in self.routes.values() for time_s in (route.start, route.end))
         return [cycle for cycle in cycles if cycle > after]
 

@@ -5,6 +5,7 @@ with the others as they were at the reading's own time, so the order in which me
 """
 
 import bisect
+import math
 from dataclasses import dataclass, field
 from operator import itemgetter
 
@@ -22,10 +23,16 @@ class _History:
     samples: list[tuple[float, float]] = field(default_factory=list)
 
     def add(self, ts: float, kw: float) -> None:
-        bisect.insort(self.samples, (ts, kw), key=itemgetter(0))
-        del self.samples[:-_REMEMBERED]
+        if not self.samples or ts >= self.samples[-1][0]:
+            self.samples.append((ts, kw))
+        else:
+            bisect.insort(self.samples, (ts, kw), key=itemgetter(0))
+        if len(self.samples) > 2 * _REMEMBERED:
+            del self.samples[:-_REMEMBERED]
 
     def at(self, ts: float) -> float | None:
+        if self.samples and ts >= self.samples[-1][0]:
+            return self.samples[-1][1]
         index = bisect.bisect(self.samples, ts, key=itemgetter(0))
         return self.samples[index - 1][1] if index else None
 
@@ -48,7 +55,7 @@ class Observer:
     """Participants go by their index in `site.units`."""
 
     def __init__(self, site: Site) -> None:
-        buyers = len(site.buyers)
+        self._buyers = buyers = len(site.buyers)
         self._at = np.array([site.grid.index[unit.bus] for unit in site.units])
         self._grid = site.grid
         self._kind = np.array([unit.kind for unit in site.units])
@@ -71,13 +78,18 @@ class Observer:
         kinds = {"buyer": "wind", "colocation": "pool"}  # A colocation never reports, so its limit is never used.
         self._topics = [f"{kinds.get(unit.kind, unit.kind)}/{unit.id}" for unit in site.units]
         self._topics += [f"meter/{bus}" for bus in site.grid.buses]
-        self._limit_s = np.array([site.staleness.of(topic) for topic in self._topics])
-        self._heard_s = np.full(len(self._topics), np.nan)
+        self._limit_s = [site.staleness.of(topic) for topic in self._topics]
+        self._heard_s, self._unchanged_until_s = [math.nan] * len(self._topics), math.inf
 
     def advance(self, now_s: float) -> None:
         """A stale meter's bus goes back to its nominal load. A buyer is fresh while its wind is, or its meter if it has
         never reported wind."""
-        stale, units = self._heard_s + self._limit_s < now_s, len(self._at)
+        if now_s <= self._unchanged_until_s:
+            return
+        ends_s, units = np.add(self._heard_s, self._limit_s), len(self._at)
+        stale = ends_s < now_s
+        # One that is stale may be heard again at any time.
+        self._unchanged_until_s = -math.inf if stale.any() else float(np.fmin.reduce(ends_s, initial=math.inf))
         if not (self.stale or stale.any()):
             return
         self.stale = [self._topics[index] for index in np.flatnonzero(stale)]
@@ -96,20 +108,29 @@ class Observer:
         bus = self._buses[at]
         if ts < self._heard_s[len(self._at) + at]:
             return
-        self._heard_s[len(self._at) + at] = ts
+        self._hear(len(self._at) + at, ts)
         if not bus.reading or ts > bus.reading[0]:
             bus.scale_before = bus.scale
         bus.reading = ts, p_kw
         bus.kvar = p_kw * self._kvar_per_kw[at] + self._fixed_kvar[at] if q_kvar is None else q_kvar
-        self.heard[bus.buyers] = True
+        for buyer in bus.buyers:
+            self.heard[buyer] = True
         self._update(bus, ts)
 
-    def sample(self, member: int, ts: float, kw: float, measured: bool = True) -> None:
-        """A buyer's wind power, or anyone else's draw. A set point taken on trust is not `measured`."""
+    def sample(self, member: int, ts: float, kw: float) -> None:
+        """A buyer's wind power, or anyone else's draw."""
+        self.heard[member] = True
+        self._hear(member, ts)
+        self.assume(member, ts, kw)
+
+    def assume(self, member: int, ts: float, kw: float) -> None:
+        """Also for a set point that is taken on trust."""
         self._histories[member].add(ts, kw)
-        if measured:
-            self.heard[member], self._heard_s[member] = True, np.fmax(self._heard_s[member], ts)
-        self._update(self._buses[self._at[member]], ts)
+        bus = self._buses[self._at.item(member)]
+        if member < self._buyers or (bus.reading and ts <= bus.reading[0]):
+            self._update(bus, ts)
+        else:  # Nothing else at its bus follows from it.
+            self.draw_kw[member] = self._histories[member].samples[-1][1]
 
     def bus_kw(self, draw_kw: np.ndarray) -> np.ndarray:
         """Each bus's consumption if the participants drew this."""
@@ -135,6 +156,11 @@ class Observer:
     def estimated_meters(self) -> list[int]:
         return [number for number, bus in zip(self._grid.buses, self._buses, strict=True) if bus.reading is None]
 
+    def _hear(self, topic: int, ts: float) -> None:
+        if not ts <= self._heard_s[topic]:
+            self._heard_s[topic] = ts
+            self._unchanged_until_s = min(self._unchanged_until_s, ts + self._limit_s[topic])
+
     def _update(self, bus: _Bus, since: float) -> None:
         if bus.reading and since <= bus.reading[0]:
             self._explain(bus, *bus.reading)
@@ -151,7 +177,9 @@ class Observer:
 
     def _explain(self, bus: _Bus, ts: float, p_kw: float) -> None:
         """Put a reading's surprise on the bus's buyers, all by one factor, or else on its background load."""
-        bus.background_kw = p_kw - sum(self._own_kw(member, ts) for member in bus.submetered)
+        bus.background_kw = p_kw
+        for member in bus.submetered:
+            bus.background_kw -= self._own_kw(member, ts)
         if not bus.buyers:
             return
         load = self._nominal_kw[bus.buyers]

@@ -16,7 +16,7 @@ from ..protocols.broker import Broker
 from ..protocols.clock import Clock
 from ..protocols.errors import first_line
 from ..protocols.link import Link, Session
-from ..protocols.messages import Message, Quotation
+from ..protocols.messages import QUOTATIONS, Message
 from ..protocols.topics import Topics
 from .journal import Journal
 from .records import Record, Slice, records_of, time_of_reading
@@ -60,14 +60,11 @@ class Recorder:
     def add(self, slices: list[Slice]) -> None:
         self._records += slices
 
-    def remember(self, packet: Packet[Message]) -> None:
+    def remember(self, packet: Packet[Message], now_s: float) -> None:
         """Keep the newest packet of each topic, for a restart."""
-        key, ts = (packet.body.kind, packet.address), time_of_reading(packet.body, self._clock.now())
+        key, ts = (packet.body.kind, packet.address), time_of_reading(packet.body, now_s)
         if ts >= self._newest_ts.get(key, ts):
-            self._newest_ts[key], self._latest[key] = (
-                ts,
-                Packet(packet.address, packet.body.model_copy(update={"ts": ts})),
-            )
+            self._newest_ts[key], self._latest[key] = ts, packet
 
     async def run(self, checkpoint: Callable[[], list[Slice]]) -> None:
         while True:
@@ -84,11 +81,23 @@ class Recorder:
         async with self._one_at_a_time:
             began, acknowledge = time.monotonic(), self.link.receipt()
             records, latest = self._records.copy(), self._latest.copy()
-            await self._worker.call("record", [*open_slices, *records], dict(map(self._topics.encode, latest.values())))
+            await self._worker.call("record", [*open_slices, *records], await self._payloads(latest))
             del self._records[: len(records)]
             self._latest = {key: packet for key, packet in self._latest.items() if packet is not latest.get(key)}
             self._recorded_at, self._error = began, ""
             acknowledge()
+
+    async def _payloads(self, latest: dict[tuple[str, str], Packet[Message]]) -> dict[str, str]:
+        """Each with its time. A large site has many, so ticks are let in between."""
+        payloads, dated = {}, [(packet, self._newest_ts[key]) for key, packet in latest.items()]
+        for number, ((address, body), ts) in enumerate(dated, start=1):
+            topic, payload = self._topics.encode(
+                Packet(address, body if body.ts == ts else body.model_copy(update={"ts": ts}))
+            )
+            payloads[topic] = payload
+            if not number % 100:
+                await asyncio.sleep(0)
+        return payloads
 
     def _receive(self, packet: Packet[Message]) -> None:
         if len(self._records) >= MAX_WAITING:  # Only QoS 0 gets this far: the broker holds the rest back.
@@ -96,10 +105,10 @@ class Recorder:
             return
         self._journal.stored(packet, now_s := self._clock.now())
         self._records += records_of(self._site, packet, now_s)
-        if isinstance(packet.body, Quotation):
+        if type(packet.body) in QUOTATIONS:
             self._on_packet(packet)
         elif packet.body.ts is not None:
-            self.remember(packet)
+            self.remember(packet, now_s)
             self._on_packet(packet)
         if self.link.unacknowledged >= 10:
             self._urgent.set()

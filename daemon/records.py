@@ -61,9 +61,9 @@ def contract_quote(site: Site, member: str, body: Contract, now_s: float) -> Quo
 def records_of(site: Site, packet: Packet[Message], now_s: float) -> list[Record]:
     """The part of an input that becomes money."""
     address, body = packet
+    if body.kind in ("wind", "bid") or (body.kind == "meter" and address not in site.billed_meters):
+        return []
     match body:
-        case MeterReading() if all(buyer.bus != int(address) for buyer in site.buyers):
-            return []
         case MeterReading() | PoolReport() | TenantReading():
             register = getattr(body, "energy_kwh", None)
             return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, register)]

@@ -15,8 +15,7 @@ from ..protocols.clock import Clock, cycle_at, rfc3339, time_of
 from ..protocols.devices.gateway import Gateway
 from ..protocols.errors import first_line
 from ..protocols.link import Link, Session
-from ..protocols.messages import Decision, Dispatch, Message, Plan, Quotation, Statement, Status
-from ..protocols.schedules import read_contracts
+from ..protocols.messages import QUOTATIONS, Decision, Dispatch, Message, Plan, Statement, Status
 from ..protocols.terms import Quote
 from ..protocols.topics import Rejected, Topics
 from ..settlement import OPERATOR
@@ -51,7 +50,7 @@ class Service:
     ) -> None:
         self._journal = journal or Journal()
         self._gateways = [Gateway(site, broker, clock)] if site.has_devices else []
-        self.timing = Timing()
+        self.timing, self.flows_solved = Timing(), 0
         self._site, self._broker, self._workers, self._clock, self._on_posted = site, broker, workers, clock, on_posted
         workers.flows.hold(FlowSolver, site.grid)
         workers.store.hold(open_store, site, ledger)
@@ -65,6 +64,7 @@ class Service:
         self._connected_at = self._stop_at = self._input_at = math.inf
         self._stopped = asyncio.Event()
         self._unconfirmed = False
+        self._open_cycle: int | None = None
 
     @property
     def status(self) -> Status:
@@ -108,8 +108,9 @@ class Service:
 
     async def _start(self, lasting: bool) -> bool:
         """Take over from the last run. False if stopped while waiting for the broker."""
-        site, clock, contracts = self._site, self._clock, read_contracts(self._site)
+        site, clock = self._site, self._clock
         recorded, payloads = await self._workers.store.call("resume")
+        contracts = await self._workers.books.call("contracts")
         from_s = time_of(recorded) if recorded and clock.now() - time_of(recorded) < LONGEST_GAP_S else clock.now()
         standing = await self._workers.books.call("standing", from_s)
         if not await refuse_a_second_daemon(site, self._broker, self._herald, lambda: self._stop_at < math.inf):
@@ -123,6 +124,7 @@ class Service:
                 self._take(topics.decode(topic, payload.encode(), clock.now()))
         self._pass_on(self._journal.standing(standing))
         gc.freeze()  # The imports' objects would make each full collection last several cycles.
+        gc.set_threshold(700)  # Often, so that each is short.
         self._recorder.add(self._controller.skip_to(cycle_at(clock.now())))
         self._ticked = self._controller.cycle
         self._watch = ClockWatch(clock, site.market.valid_for_s + 1)
@@ -132,10 +134,15 @@ class Service:
         self._controller.receive(packet, self._clock.now())
 
     def _receive(self, packet: Packet[Message]) -> None:
-        if not isinstance(packet.body, Quotation):  # Those wait for the ledger's connection.
-            self._input_at = min(self._input_at, time.perf_counter())
-            self._recorder.remember(packet)
-            self._take(packet)
+        if type(packet.body) in QUOTATIONS:  # Those wait for the ledger's connection.
+            return
+        self._recorder.remember(packet, now_s := self._clock.now())
+        self._controller.receive(packet, now_s)
+        if self._input_at == math.inf:
+            self._input_at = time.perf_counter()
+            # A cycle that had nothing to do at its tick can still be run, which spares the wait for the next.
+            if self._controller.cycle < (cycle := cycle_at(now_s)) == self._open_cycle:
+                self._step(cycle)
 
     async def _cycle(self, until_s: float) -> int:
         """Tick every 10 ms of wall time, and return the first cycle that was not run."""
@@ -143,7 +150,7 @@ class Service:
         cycles_per_tick = math.ceil(clock.speed)
         end = cycle_at(until_s) if math.isfinite(until_s) else math.inf
         while True:
-            now_s, stopping = clock.now(), self._stop_at < math.inf
+            now_s, stopping, self._open_cycle = clock.now(), self._stop_at < math.inf, None
             cycle = cycle_at(now_s)
             if self._watch.jolted(now_s, time_of(max(controller.cycle, self._ticked))):
                 self._recorder.add(controller.skip_to(int(min(cycle, end))))
@@ -157,6 +164,7 @@ class Service:
             while (due := max(controller.due, cycle - cycles_per_tick + 1)) <= cycle:
                 self._step(due)
             self._ticked = max(self._ticked, cycle)
+            self._open_cycle = cycle if cycle == self._ticked else None
             await self._wait_for(time_of((cycle // cycles_per_tick + 1) * cycles_per_tick))
 
     async def _wait_for(self, tick_s: float) -> None:
@@ -175,8 +183,8 @@ class Service:
         for output in self._controller.step(cycle):
             if isinstance(output, Packet):
                 self._link.send(output)
-                if isinstance(output.body, Dispatch):
-                    self._recorder.remember(output)
+                if type(output.body) is Dispatch:
+                    self._recorder.remember(output, time_of(cycle))
             elif isinstance(output, FlowRequest):
                 self._request = output
                 self._has_request.set()
@@ -201,6 +209,7 @@ class Service:
                 self._has_request.set()
                 continue
             self._faults.pop("power flow", None)
+            self.flows_solved += 1
             self._controller.receive_flow(result, self._clock.now())
             if (widened := result.network.widened) != self._widened and (widened or self._widened):
                 log.warning("limits that the reference breaks are widened to it", limits=list(widened))

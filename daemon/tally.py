@@ -18,13 +18,21 @@ class Tally:
         """The end of the open slice's minute."""
         return (self._start // CYCLES_PER_MINUTE + 1) * CYCLES_PER_MINUTE
 
-    def hold(self, traded_kw: np.ndarray, price_per_mwh: np.ndarray, *others_kw: np.ndarray) -> None:
+    def hold(
+        self,
+        traded_kw: np.ndarray,
+        price_per_mwh: np.ndarray,
+        contract_kw: np.ndarray,
+        draw_kw: np.ndarray,
+        baseline_kw: np.ndarray,
+    ) -> None:
         """These hold from the cycle last advanced to. The first two are for the traders, who come first.
 
-        The others are the contract, the estimated draw, and a pool's draw before it sells.
+        `draw_kw` is an estimate, and `baseline_kw` is a pool's draw before it sells.
         """
-        self._per_hour[:2, : len(traded_kw)] = traded_kw, traded_kw * price_per_mwh / 1000
-        self._per_hour[2:] = others_kw
+        rates, traders = self._per_hour, len(traded_kw)
+        rates[0, :traders], rates[1, :traders] = traded_kw, traded_kw * price_per_mwh / 1000
+        rates[2], rates[3], rates[4] = contract_kw, draw_kw, baseline_kw
 
     def advance(self, cycle: int) -> list[Slice]:
         """Count every cycle before this one, and return the minutes that have ended."""

@@ -1,6 +1,7 @@
 """The processes that keep slow work off the cycle's path: pandapower, storing, and settling."""
 
 import asyncio
+import gc
 import importlib
 import multiprocessing
 import os
@@ -8,11 +9,12 @@ import signal
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from ..protocols import Site
 from ..protocols.logs import configure_logs, log_level
 
+Result = TypeVar("Result")
 _held: list[Any] = []  # In a worker process: the object whose methods are called.
 
 
@@ -29,6 +31,10 @@ class Worker:
 
     def hold(self, make: Callable[..., object], *arguments: Any) -> None:
         self._recipe = make, *arguments
+
+    def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Before the loop runs: have the process do something, and wait for it."""
+        return self._executor.submit(function, *arguments).result()
 
     async def call(self, method: str, *arguments: Any) -> Any:
         try:
@@ -91,7 +97,10 @@ def _prepare(module: str, niceness: int, level: int) -> None:
     configure_logs(level)
     if hasattr(os, "nice"):
         os.nice(niceness)
+    gc.disable()  # Libraries make a million objects that last. Collecting among them is a fifth of the start-up.
     importlib.import_module(module)
+    gc.freeze()
+    gc.enable()
 
 
 def _make(make: Callable[..., object], *arguments: Any) -> None:

@@ -5,24 +5,16 @@ import numpy as np
 
 
 def share_ties(
-    position: np.ndarray,
-    quantity: np.ndarray,
-    tied: np.ndarray,
-    rows: np.ndarray,
-    room: np.ndarray,
-    binding: np.ndarray,
+    position: np.ndarray, quantity: np.ndarray, rows: np.ndarray, slack: np.ndarray, binding_rows: list[int]
 ) -> np.ndarray:
-    """Give the `tied` participants the same fraction of their quantities, as nearly as the limits allow.
+    """Give these tied participants the same fraction of their quantities, as nearly as the limits allow.
 
-    Moving only them, while the `binding` rows keep their values, keeps the welfare. Among those optima the least
+    Moving only them, while the binding rows keep their values, keeps the welfare. Among those optima the least
     sum(L x^2 / quantity) is the pro rata one. It is unique, so it does not depend on where the solver started.
     """
-    count = int(tied.sum())
-    matrix = rows[:, tied] * quantity[tied]
-    if np.linalg.matrix_rank(matrix[binding]) == count:
-        return position
-    used = rows[:, tied] @ position[tied]
-    upper = np.where(binding, used, used + (room - rows @ position).clip(min=0))
+    count, matrix, used = len(position), rows * quantity, rows @ position
+    binding = np.isin(np.arange(len(rows)), binding_rows)
+    upper = np.where(binding, used, used + slack.clip(min=0))
     can_bind = binding | (matrix.clip(min=0).sum(axis=1) > upper)
 
     # The unknowns are the fractions.
@@ -37,6 +29,4 @@ def share_ties(
     highs.run()
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return position  # Still an optimum, only not an even one.
-    shared = position.copy()
-    shared[tied] = np.clip(highs.getSolution().col_value, 0, 1) * quantity[tied]
-    return shared
+    return np.clip(highs.getSolution().col_value, 0, 1) * quantity

@@ -5,6 +5,8 @@ import time
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
+from .errors import InputError
+
 CYCLES_PER_S = 100
 CYCLES_PER_MINUTE = 60 * CYCLES_PER_S
 
@@ -20,6 +22,17 @@ def time_of(cycle: int) -> float:
 
 def rfc3339(time_s: float, zone: tzinfo = UTC) -> str:
     return datetime.fromtimestamp(round(time_s, 3), zone).isoformat().replace("+00:00", "Z")
+
+
+def parse_time(text: str, flag: str, zone: tzinfo = UTC) -> float:
+    """A time that a user typed. Without a zone of its own it is in `zone`."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{flag}: '{text}' is not a time. Write it like 2014-03-16T00:00") from None
+    if not 1970 <= moment.year <= 2080:
+        raise InputError(f"{flag}: '{text}' is out of range. Choose a time from 1970 to 2080")
+    return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
 
 
 @dataclass

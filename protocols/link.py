@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import aiomqtt
 import structlog
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.client import MQTTMessage
 
 from .broker import Broker
 from .clock import Clock
@@ -81,7 +82,7 @@ class Link:
         self._newest: dict[str, tuple[str, bool]] = {}
         self._backlog: deque[tuple[str, str, bool]] = deque(maxlen=_BACKLOG)
         self._has_newest, self._has_backlog = asyncio.Event(), asyncio.Event()
-        self._paho: Any = None  # aiomqtt has no manual acknowledgement, so that goes to the client under it.
+        self._paho: Any = None  # The client under aiomqtt, for manual acknowledgement and for speed.
         self._unacknowledged: dict[int, None] = {}
         self._allowance: dict[str, float] = {}
         self._throttle = Throttle()
@@ -161,14 +162,7 @@ class Link:
             raise InputError(f"{self._broker} is not trusted: {error}. Check its host name, and GRIDTICK_MQTT_CA_FILE")
 
     async def _connect(self) -> None:
-        receive, session, broker = self._receive, self._session, self._broker
-
-        class AtOnce(asyncio.Queue):
-            """aiomqtt's own queue has no bound, and is four times slower."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                receive(item)
-
+        session, broker = self._session, self._broker
         # A new client each time: a reused one can deliver a command from before the break.
         client = aiomqtt.Client(
             broker.host,
@@ -179,13 +173,13 @@ class Link:
             identifier=session.name,
             clean_session=session.name is None,
             will=session.will and aiomqtt.Will(*self._topics.encode(Packet("", session.will)), qos=1, retain=True),
-            queue_type=AtOnce,
             keepalive=5,
             timeout=_TIMEOUT_S,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         client.pending_calls_threshold = sys.maxsize
         self._paho, self._unacknowledged = client._client, {}
+        self._paho.on_message = self._receive  # aiomqtt's own queue has no bound, and is four times slower.
         self._paho.manual_ack_set(session.holds_acks)
         try:
             async with client, asyncio.TaskGroup() as tasks:
@@ -195,21 +189,21 @@ class Link:
                 self.tried.set()
                 if session.logs:
                     log.info("connected", broker=str(broker))
-                tasks.create_task(self._send_newest(client))
+                tasks.create_task(self._send_newest())
                 tasks.create_task(self._send_backlog(client))
                 await anext(client.messages)  # Nothing is queued, so this only raises when the connection ends.
         finally:
             self._paho.disconnect()  # aiomqtt leaves the socket open if the broker never answered.
 
-    def _receive(self, message: aiomqtt.Message) -> None:
-        topic = message.topic.value
+    def _receive(self, _client: object, _data: object, message: MQTTMessage) -> None:
+        topic = message.topic
         if self._session.holds_acks and message.qos:
             if message.mid in self._unacknowledged:
                 return  # Sent again by a broker that tired of waiting.
             self._unacknowledged[message.mid] = None
         try:
             self._limit_rate(topic)
-            for packet in self._topics.read(topic, message.payload, self._clock.now(), message.retain):
+            for packet in self._topics.read(topic, bytes(message.payload), self._clock.now(), message.retain):
                 self._on_packet(packet)
         except Rejected as rejected:
             self.drop(topic, rejected)
@@ -222,14 +216,16 @@ class Link:
                 raise Rejected("too_fast", f"over {MAX_RATE_PER_S} messages a second")
             self._allowance[topic] = paid_until
 
-    async def _send_newest(self, client: aiomqtt.Client) -> None:
+    async def _send_newest(self) -> None:
         # QoS 0: a set point is replaced within a second, and no broker should keep one for an absent pool.
         while await self._has_newest.wait():
             while self._newest:
                 payloads, self._newest = self._newest, {}
-                await asyncio.gather(
-                    *(client.publish(topic, text, 0, retain) for topic, (text, retain) in payloads.items())
-                )
+                for topic, (payload, retain) in payloads.items():
+                    self._paho.publish(topic, payload, 0, retain)
+                self._paho.loop_write()
+                while self._paho.want_write():  # The socket is full. Newer set points replace those that wait.
+                    await asyncio.sleep(0.005)
             self._has_newest.clear()
 
     async def _send_backlog(self, client: aiomqtt.Client) -> None:

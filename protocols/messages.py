@@ -12,7 +12,7 @@ MAX_WIND_M_S = 120.0
 
 
 def _unix_seconds(value: Any) -> Any:
-    if not isinstance(value, str):
+    if type(value) is not str:
         return value
     moment = datetime.fromisoformat(value.upper())
     if moment.tzinfo is None:
@@ -319,6 +319,8 @@ class Status(Message):
     not_following: list[str] = []
 
 
+# isinstance is slow on pydantic's classes, so the paths that every message takes look its type up here.
+QUOTATIONS = frozenset((PriceQuote, Contract, EventCall))
 MODELS: dict[str, type[Message]] = {
     model.kind: model
     for model in list(globals().values())

@@ -183,6 +183,11 @@ class Site(Section):
             at_bus[self.grid.index[unit.bus]] += most.get(f"{unit.kind}/{unit.id}", 10 * unit.nominal_kw)
         return most | {f"meter/{bus}": kw for bus, kw in zip(self.grid.buses, at_bus, strict=True)}
 
+    @cached_property
+    def billed_meters(self) -> frozenset[str]:
+        """The addresses of those whose readings become money."""
+        return frozenset(str(buyer.bus) for buyer in self.buyers)
+
     @property
     def set_points(self) -> list[str]:
         """The signals that a device can be sent."""

@@ -25,7 +25,7 @@ _ID = "must be 1 to 64 characters of UTF-8 with no space, '/', '+', '#' or '*', 
 def read_toml(path: Path, model: type[Model]) -> Model:
     text = read_text(path)
     try:
-        return model.model_validate(tomllib.loads(text), context=path.parent)
+        tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = f": {text.split(chr(10))[int(at[1]) - 1].strip()[:80]}" if at else ""
@@ -33,6 +33,13 @@ def read_toml(path: Path, model: type[Model]) -> Model:
             f"{path}: not valid TOML: {error}{line}\nWrite key = value, with straight quotes around text "
             "and a point as the decimal mark"
         ) from None
+    return validate_tables(path, tables, model, text)
+
+
+def validate_tables(path: Path, tables: dict[str, Any], model: type[Model], text: str = "") -> Model:
+    """With the file's `text`, faults get their lines."""
+    try:
+        return model.model_validate(tables, context=path.parent)
     except ValidationError as error:
         lines = _key_lines(text)
         # A misspelt key is also a missing one; say it once.
@@ -67,8 +74,14 @@ def _keys(model: Any, place: Place) -> list[str]:
     for part in place:
         if part in model.model_fields:  # Other parts are an index or a name, within a list or a table of tables.
             model = model.model_fields[part].annotation
-            model = next((inner for inner in get_args(model) if hasattr(inner, "model_fields")), model)
+            model = _table_in(model) or model
     return list(model.model_fields)
+
+
+def _table_in(annotation: Any) -> Any:
+    if get_args(annotation):
+        return next(filter(None, map(_table_in, get_args(annotation))), None)
+    return annotation if hasattr(annotation, "model_fields") else None
 
 
 def _key_lines(text: str) -> dict[Place, int]:

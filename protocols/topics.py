@@ -59,6 +59,15 @@ class Topics:
         self._prefix = f"gridtick/{site.name}/"
         self._accepts = {model.kind: (model, set(addresses)) for model, addresses in accepts.items()}
         self._site, self._wildcards, self.max_lead_s = site, wildcards, MAX_CLOCK_LEAD_S
+        self._routes = {
+            f"{self._prefix}{kind}/{address}".removesuffix("/"): (
+                model,
+                address,
+                site.most_kw.get(f"{kind}/{address}", math.inf),
+            )
+            for kind, (model, addresses) in self._accepts.items()
+            for address in addresses
+        }
         self.max_bytes = MAX_PAYLOAD_BYTES
         self._buyers, self._period_s = {buyer.id for buyer in site.buyers}, site.settlement.period_s
 
@@ -69,7 +78,7 @@ class Topics:
     @classmethod
     def of_ledger(cls, site: Site) -> "Topics":
         """Only the meters whose readings become money."""
-        return cls(site, cls._inputs(site) | {MeterReading: [str(buyer.bus) for buyer in site.buyers]}, wildcards=False)
+        return cls(site, cls._inputs(site) | {MeterReading: site.billed_meters}, wildcards=False)
 
     @classmethod
     def of_restart(cls, site: Site) -> "Topics":
@@ -124,12 +133,11 @@ class Topics:
         return topics
 
     def accepts(self, topic: str) -> bool:
-        kind, _, address = topic.removeprefix(self._prefix).partition("/")
-        return kind in self._accepts and address in self._accepts[kind][1]
+        return topic in self._routes
 
     def encode(self, packet: Packet[Message]) -> tuple[str, str]:
         topic = f"{self._prefix}{packet.body.kind}/{packet.address}".removesuffix("/")
-        return topic, packet.body.model_dump_json(exclude_unset=True)
+        return topic, packet.body.__pydantic_serializer__.to_json(packet.body, exclude_unset=True).decode()
 
     def read(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> list[Packet[Message]]:
         """All that a message says. Raises Rejected."""
@@ -140,24 +148,29 @@ class Topics:
             raise Rejected("too_large", f"{len(payload)} bytes; the limit is {self.max_bytes}")
 
     def decode(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> Packet[Message]:
-        kind, _, address = topic.removeprefix(self._prefix).partition("/")
-        if not self.accepts(topic):
+        if (route := self._routes.get(topic)) is None:
+            kind, _, address = topic.removeprefix(self._prefix).partition("/")
             raise Rejected("unknown_participant", f"the site has no {kind} '{address[:64]}'")
+        model, address, most_kw = route
         self._check_size(payload)
-        body = validated(self._accepts[kind][0], bytes(payload))
+        body: Any = validated(model, payload)
         if body.ts is not None and body.ts > now_s + self.max_lead_s:
             raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")
-        if isinstance(body, Bid) and body.price_per_mwh and (body.price_per_mwh < 0) != (address in self._buyers):
+        if most_kw < math.inf:
+            if abs(body.p_kw or 0.0) > most_kw or (model is MeterReading and abs(body.q_kvar or 0.0) > most_kw):
+                raise Rejected("implausible", f"it is over {most_kw:,.0f} kW or kvar")
+        elif model is Bid and body.price_per_mwh and (body.price_per_mwh < 0) != (address in self._buyers):
             raise Rejected("wrong_side", "a buyer's price_per_mwh is negative, and a pool's is positive")
-        if isinstance(body, Contract | EventCall) and body.span(now_s, self._period_s)[1] <= now_s:
-            raise Rejected("too_late", f"the {kind}'s time has passed")
-        source = f"{kind}/{address}"
-        most_kw = self._site.most_kw.get(source, math.inf)
-        if max(abs(getattr(body, key, None) or 0.0) for key in ("p_kw", "q_kvar")) > most_kw:
-            raise Rejected("implausible", f"it is over {most_kw:,.0f} kW or kvar")
-        # A retained message of unknown age counts only from a device that publishes on change.
-        undated = body.ts is None and getattr(body, "start", None) is None
-        ages = isinstance(body, Bid | Quotation) or (most_kw < math.inf and self._site.staleness.of(source) < math.inf)
-        if retained and ((undated and ages) or isinstance(body, Tick | Ack)):
+        elif model in (Contract, EventCall) and body.span(now_s, self._period_s)[1] <= now_s:
+            raise Rejected("too_late", f"the {model.kind}'s time has passed")
+        if retained and self._may_be_old(body, address, measured=most_kw < math.inf):
             raise Rejected("old_retained", "it is retained and has no ts, so it may be of any age")
         return Packet(address, body)
+
+    def _may_be_old(self, body: Message, address: str, measured: bool) -> bool:
+        """A retained message of unknown age counts only from a device that publishes on change."""
+        undated = body.ts is None and getattr(body, "start", None) is None
+        ages = isinstance(body, Bid | Quotation) or (
+            measured and self._site.staleness.of(f"{body.kind}/{address}") < math.inf
+        )
+        return (undated and ages) or isinstance(body, Tick | Ack)

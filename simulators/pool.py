@@ -6,6 +6,7 @@ requests a second, single ones do not show. One whose wait would pass the deadli
 
 import math
 
+from ..market.positions import lots_per_cycle
 from ..protocols.clock import time_of
 from ..protocols.messages import Dispatch, PoolReport, Route
 from ..protocols.participants import Pool
@@ -22,7 +23,7 @@ class SimulatedPool:
         self.due_s = math.inf
         self.queued = self.served = self.forwarded = 0.0
         self.energy_kwh = self.reduction_kwh = self.market_revenue = 0.0
-        self._ramp_servers = math.floor(ramp_kw_per_cycle / pool.model.kw_per_server + 1e-9)
+        self._ramp_servers = int(lots_per_cycle(ramp_kw_per_cycle, pool.model.kw_per_server))
         self._command: Dispatch | None = None
         self._now_s = start_s
 

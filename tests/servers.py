@@ -47,6 +47,10 @@ class Postgres:
             shutil.chown(folder, self._user)
         self._run("initdb", "-A", "trust", "-U", "gridtick", "-E", "UTF8", "--no-sync")
 
+    @property
+    def pid(self):
+        return int(Path(self._folder, "data/postmaster.pid").read_text().split()[0])
+
     def control(self, action):
         options = f"-h 127.0.0.1 -p {self._port} -k ''"
         self._run("pg_ctl", action, "-w", "-m", "fast", "-o", options, "-l", f"{self._folder}/log")

@@ -127,7 +127,7 @@ def test_a_page_by_itself_tells_of_the_daemon_and_of_old_data(browser, tmp_path)
 
 @pytest.mark.parametrize(("example", "title", "count"), [("colocation", "Tenants", 4), ("cluster", "Events", 4)])
 def test_tenants_and_events_have_their_tables(example, title, count, ledger):
-    replay(Scenario(load_site(example), trace_of([9]), T0, T0 + 2760), ledger)
+    replay(Scenario(load_site(example), trace_of([9]), T0, T0 + 2701), ledger)
     settled = Settled(example, ledger.location).read()
     tables = {
         block.get("title"): block.get("rows") for block in period_blocks(settled["statements"], settled["exact_micro"])

@@ -1,0 +1,51 @@
+"""Arguments and help of the commands that run the product many times."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import AsJson, Column, Start
+
+app = typer.Typer()
+
+
+@app.command()
+def sweep(
+    file: Annotated[Path, typer.Argument(help="TOML: the site, and lists of wind, starts, durations and settings.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For sweep.csv and report.html. Give it again to resume.")],
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster's, as tcp://HOST:8786.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one for each core.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replay every combination of wind, periods and site settings."""
+    from .sweep.run import run_sweep
+
+    run_sweep(file, out, scheduler, workers, as_json)
+
+
+@app.command()
+def bench(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME]...", help="cycle, large, lateness, latency, meters, pages, replay, month, help."
+        ),
+    ] = None,
+    wind: Annotated[Path | None, typer.Option(metavar="FILE", help="For the replays. Default: synthetic wind.")] = None,
+    column: Column = None,
+    start: Start = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Very short runs, which only show that it works.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Measure the speed beside the alternatives. All of it takes about 25 minutes."""
+    from ..protocols.wind import read_wind
+    from .bench.rows import Setting
+    from .bench.run import run_bench
+
+    if wind:
+        read_wind(wind, column)  # A fault is better found now than after the other benchmarks.
+    flags = [word for flag, value in (("--wind", wind), ("--column", column)) if value for word in (flag, str(value))]
+    run_bench(names or [], Setting(quick, tuple(flags), start), as_json)
