@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
+export OPENBLAS_NUM_THREADS := 1
+
 .PHONY: demo test soak bench screenshot lint install
 
 demo: install
 	@$(BIN)/gridtick demo $(ARGS)
 
 test: .venv/has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -m "not alone" --numprocesses 2 --dist worksteal
+	$(BIN)/pytest -m alone
 
 soak: .venv/has-test
 	KILLS=50 $(BIN)/pytest -s -k kills_lose

@@ -1,7 +1,7 @@
 """How many daemons fit on one core, with one Mosquitto and one PostgreSQL ledger. Linux only, with two cores or more.
 
-Each is a real `gridtick run` of the built-in site, with wind every second and meters every minute. The daemons and their
-workers are pinned to core 0, and everything else to core 1.
+Each is a real `gridtick run` of the built-in site, with wind every second and meters every minute. The daemons and
+their workers are pinned to core 0, and everything else to core 1.
 
 Usage: python benchmarks/feeders.py [COUNT...]
 """

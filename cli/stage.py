@@ -44,7 +44,9 @@ async def daemon_part(
     pipe: Connection, scenario: Scenario, broker: Broker, clock: Clock, ledger: str, record: Path | None
 ) -> dict[str, Any]:
     with Workers() as workers, closing(Journal(record)) as journal:
-        service = Service(scenario.site, broker, ledger, workers, clock, pipe.send, journal)
+        # A simulation must never write to the real devices that its site file may name.
+        site = scenario.site.model_copy(update={"inputs": [], "villas": [], "modbus": []})
+        service = Service(site, broker, ledger, workers, clock, pipe.send, journal)
         async with asyncio.TaskGroup() as tasks:
             cues = [
                 tasks.create_task(_follow_cues(pipe, clock, service.stop)),

@@ -220,12 +220,11 @@ class Link:
         # QoS 0: a set point is replaced within a second, and no broker should keep one for an absent pool.
         while await self._has_newest.wait():
             while self._newest:
+                while self._paho.want_write():  # If the socket is full, newer set points replace those that wait.
+                    await asyncio.sleep(0.001)
                 payloads, self._newest = self._newest, {}
                 for topic, (payload, retain) in payloads.items():
                     self._paho.publish(topic, payload, 0, retain)
-                self._paho.loop_write()
-                while self._paho.want_write():  # The socket is full. Newer set points replace those that wait.
-                    await asyncio.sleep(0.005)
             self._has_newest.clear()
 
     async def _send_backlog(self, client: aiomqtt.Client) -> None:

@@ -15,7 +15,7 @@ from ..site import Site
 from ..topics import Rejected, Topics, validated
 from .modbus import ModbusDevice
 from .payloads import find, measured, parse
-from .sections import CLOCK, Input, Modbus
+from .sections import CLOCK, Input, Modbus, Register
 from .setpoints import SetPoints
 from .totals import Totals, by_topic
 from .villas import VillasNode
@@ -131,7 +131,11 @@ class Gateway:
                 except Rejected as rejected:
                     self.link.drop(topic, rejected)
 
-        device = ModbusDevice(settings, lambda register: self._set_points.raw(register, self._now_s()), polled)
+        def set_point(register: Register) -> float | None:
+            """After a restart, what the last run wrote stands until there is a dispatch."""
+            return self._set_points.raw(register, self._now_s()) if self._set_points.has_heard(register) else None
+
+        device = ModbusDevice(settings, set_point, polled)
         for register in settings.inputs:
             self._topics.totals.expect(register.topic, index, device.name)
         return device
@@ -150,6 +154,7 @@ class Gateway:
     async def _write_villas(self) -> None:
         """A cycle's dispatches arrive together, and leave as one sample."""
         while await self._has_news.wait():
+            await asyncio.sleep(0.001)
             self._has_news.clear()
             self._publish_villas()
 

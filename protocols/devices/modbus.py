@@ -16,10 +16,10 @@ _REFRESH_S = 0.5  # Set points are written again this often, for a device that h
 
 
 class ModbusDevice:
-    """`set_point` gives a register's number. `on_polled` gets those of the inputs. `fault` says what is wrong now."""
+    """`set_point` gives a register's number, if known. `on_polled` gets those of the inputs."""
 
     def __init__(
-        self, settings: Modbus, set_point: Callable[[Register], float], on_polled: Callable[[list[float]], None]
+        self, settings: Modbus, set_point: Callable[[Register], float | None], on_polled: Callable[[list[float]], None]
     ) -> None:
         try:
             from pymodbus.client import AsyncModbusTcpClient
@@ -38,7 +38,8 @@ class ModbusDevice:
 
     async def run(self) -> None:
         try:
-            while True:
+            # pymodbus turns a cancellation into an error of its own.
+            while (task := asyncio.current_task()) and not task.cancelling():
                 self.changed.clear()
                 await self.exchange()
                 with contextlib.suppress(TimeoutError):
@@ -64,7 +65,7 @@ class ModbusDevice:
             try:
                 await job()
                 self._problems[name] = ""
-            except ValueError as error:
+            except (ValueError, OverflowError) as error:
                 self._problems[name] = str(error)
             except (ModbusException, OSError) as error:
                 self._client.close()
@@ -83,9 +84,9 @@ class ModbusDevice:
 
     async def _write(self) -> None:
         for register in self._settings.outputs:
-            words = self._client.convert_to_registers(
-                _fitted(self._set_point(register), register), *self._format(register)
-            )
+            if (value := self._set_point(register)) is None:
+                continue
+            words = self._client.convert_to_registers(_fitted(value, register), *self._format(register))
             if words != self._written.get(register.address):
                 reply = await self._client.write_registers(register.address, words, device_id=self._settings.unit)
                 _accepted(reply, "write", register)

@@ -16,6 +16,9 @@ class SetPoints:
     def take(self, address: str, order: Dispatch, now_s: float) -> None:
         self._orders[address] = now_s + order.valid_for_s, order
 
+    def has_heard(self, wire: Wire) -> bool:
+        return wire.topic.removeprefix("dispatch/") in self._orders
+
     def raw(self, wire: Wire, now_s: float) -> float:
         """In the device's unit."""
         if wire.signal in ("", ACK):

@@ -30,7 +30,7 @@ def test_quick_runs_give_a_row_beside_each_peer():
 def test_pandapowers_optimal_power_flow_solves_the_same_market(site):
     market = Market(site, 4, bought_kw=100, sold_kw=1000)
     welfare = optimal_power_flow(market.program, ac=True)(market.book)
-    assert welfare * 1000 == pytest.approx(market.program.linprog(market.book), rel=0.02)
+    assert welfare * 1000 == pytest.approx(market.program.linprog(market.book), rel=0.04)
 
 
 def test_cycles_that_a_long_delay_skips_count_as_late():

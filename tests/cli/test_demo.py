@@ -9,6 +9,8 @@ import pytest
 
 from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, invoke_json, running, shared
 
+pytestmark = pytest.mark.alone
+
 
 def test_the_demo_agrees_with_replay(tmp_path):
     """At 30 times real speed, 10 ms of delay is 0.3 s. The bounds allow a busy machine ten times that."""

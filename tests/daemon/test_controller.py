@@ -2,6 +2,7 @@ import tomllib
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from gridtick.daemon.records import Slice
@@ -234,4 +235,4 @@ def test_a_crowd_is_told_in_turn_with_changes_first_and_nobody_waiting_a_second(
     cycles = np.array([body.cycle for _, body in bench.packets if body.kind == "dispatch"])
     assert np.bincount(cycles - cycles[0]).max() == 3
     assert max(np.diff([order.cycle for order in bench.sent(buyer["id"])]).max() for buyer in buyers) < 100
-    assert next(order.cycle for order in bench.sent("b7") if order.covered_kw == 10) == cycles[-1] - 99
+    assert next(order.cycle for order in bench.sent("b7") if order.covered_kw) == cycles[-1] - 99

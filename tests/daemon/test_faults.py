@@ -32,6 +32,8 @@ from gridtick.simulators.live import LiveField
 from rig import T0, Console, alive, daemon, descendants, eventually, invoke_json, running, trace_of
 from servers import mosquitto, mosquitto_process, plain_config
 
+pytestmark = pytest.mark.alone
+
 SITE = (
     BUILT_IN["ieee33"]
     .read_text()

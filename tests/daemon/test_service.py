@@ -16,6 +16,8 @@ from gridtick.protocols.clock import rfc3339
 from gridtick.simulators.broker import embedded_broker, free_port
 from rig import GRIDTICK, Console, alive, calm, daemon, descendants, eventually, invoke, keep_books, running
 
+pytestmark = pytest.mark.alone
+
 BAD = [
     ("wind/wind2", "{not json"),
     ("wind/wind2", '{"speed_m_s": NaN}'),
