@@ -9,6 +9,7 @@ import numpy as np
 
 from ...daemon import Controller
 from ...daemon.flows import FlowSolver
+from ...market import Auction
 from ...protocols import Packet, Site, load_site
 from ...protocols.clock import time_of
 from ...protocols.messages import Bid
@@ -54,6 +55,12 @@ class Market:
             if isinstance(output, Packet):
                 self._topics.encode(output)
         return time.perf_counter() - began
+
+    def clearing_alone(self) -> Callable[[Book], float]:
+        """The part of our cycle that a solver also does, to run as one of the peers."""
+        buses, buys = [at + 1 for at in self.program.at], (self.program.sign > 0).tolist()
+        auction = Auction(self.program.flows.network, buses, buys)
+        return lambda book: auction.clear(*book).energy_per_mwh
 
     def race(self, rounds: int, peers: dict[str, Peer]) -> tuple[np.ndarray, dict[str, float | None], dict[str, float]]:
         """Our times and each peer's median, in ms, and how the optima compare.
@@ -138,10 +145,15 @@ def crowded_site(bidders: int) -> Site:
 
 def thousand_bidders(setting: Setting) -> Iterator[Row]:
     market = Market(crowded_site(1000), 100, bought_kw=20, sold_kw=20)
-    ours, theirs, checks = market.race(setting.size(60, 1), {"linprog": (market.program.linprog, 1)})
+    peers: dict[str, Peer] = {
+        "alone": (market.clearing_alone(), _CYCLES_A_ROUND),
+        "linprog": (market.program.linprog, 1),
+    }
+    ours, theirs, checks = market.race(setting.size(60, 1), peers)
     row = _faster("Cycle, 1,000 bidders", float(np.median(ours)), "linprog", theirs["linprog"], 100)
     yield replace(
         row, details=checks, met=bool(row.met and checks["welfare_differs_by"] < 1e-6), target="1/100, same optimum"
     )
     p99 = float(np.percentile(ours, 99))
     yield Row("Its p99", p99, "the cycle", 10.0, "ms", "under 0.25", p99 < 2.5)
+    yield _faster("Its clearing alone", theirs["alone"] or 0.0, "linprog", theirs["linprog"], None)

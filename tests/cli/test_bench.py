@@ -22,7 +22,7 @@ def test_quick_runs_give_a_row_beside_each_peer():
         "an echo",
         "python -c pass",
     }
-    small, large = (row["details"] for row in rows if row["peer"] == "linprog")
+    small, large = (row["details"] for row in rows if "limits_binding" in row["details"])
     assert max(small["welfare_differs_by"], large["welfare_differs_by"]) < 1e-9
     assert large["limits_binding"] >= 3
 
