@@ -105,4 +105,4 @@ def main(counts: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    main([int(count) for count in sys.argv[1:]] or [4, 8, 12])
+    main([int(count) for count in sys.argv[1:]] or [4, 6, 8])

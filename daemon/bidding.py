@@ -65,8 +65,8 @@ class OrderBook:
     def add(self, trader: int, ts: float, bid: Bid) -> None:
         if (expiry := cycle_at(ts) + 1 + _BID_CYCLES) >= self._expiries[trader]:
             self._expiries[trader], self._sent[trader] = expiry, True
-            self._price[trader] = abs(bid.price_per_mwh)
-            self._quantity[trader] = bid.quantity_kw if bid.price_per_mwh else 0.0
+            self._price[trader] = price = abs(bid.price_per_mwh)
+            self._quantity[trader] = bid.quantity_kw if price else 0.0
             if expiry < self.expiry:
                 self.expiry = expiry
 

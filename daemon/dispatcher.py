@@ -61,9 +61,9 @@ class Dispatcher:
         return packets
 
     def _most_urgent(self, waiting: np.ndarray, state: np.ndarray, cycle: int) -> np.ndarray:
-        """By the time since the last, plus up to 0.4 s for the size of the change. So none waits a second."""
+        """By the time since the last, plus up to 0.3 s for the size of the change. So none waits a second."""
         moved = abs(state[0] - self._sent[0]) / 1e6 / self._site.market.ramp_kw_per_cycle + (state[2] != self._sent[2])
-        urgency = (cycle - self._sent_in + 0.4 * CYCLES_PER_S * np.minimum(moved, 1.0))[waiting]
+        urgency = (cycle - self._sent_in + 0.3 * CYCLES_PER_S * np.minimum(moved, 1.0))[waiting]
         return waiting[urgency.argpartition(-self._most)[-self._most :]]
 
     def pick_up(self, now_s: float, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -51,7 +51,8 @@ Record = Reading | Slice | Quote | Call
 
 
 def time_of_reading(body: Message, now_s: float) -> float:
-    return now_s if body.ts is None else min(body.ts, now_s)
+    ts = body.ts
+    return now_s if ts is None or ts > now_s else ts
 
 
 def contract_quote(site: Site, member: str, body: Contract, now_s: float) -> Quote:

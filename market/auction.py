@@ -87,6 +87,8 @@ class Auction:
         self._scale = np.where(largest > 1e-12, largest, 1.0)
         self._rows = rows / self._scale[:, None]
         self._room = np.concatenate([[0.0], network.room]) / self._scale
+        self._tightest = self._room.argsort(kind="stable")
+        self._tightest_rows, self._rising_room = self._rows[self._tightest], self._room[self._tightest]
         self._no_limit_prices = np.zeros(len(network.room))
 
         self._highs = highspy.Highs()
@@ -100,7 +102,7 @@ class Auction:
     def clear(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
         """Bids are magnitudes: the most that a buyer will pay, the least that a seller will take."""
         quantity_kw = quantity_kw if self._open else self._zeros
-        position, used, row_duals = self._solve(bid_per_mwh, quantity_kw)
+        position, by_bus, row_duals = self._solve(bid_per_mwh, quantity_kw)
         holds, has_spare = position > _KW, position + _KW < quantity_kw
         floors, caps = np.where(self._buys, has_spare, holds), np.where(self._buys, holds, has_spare)
 
@@ -121,7 +123,7 @@ class Auction:
         tied = (abs(price - bid_per_mwh) < _PRICE) & (holds | has_spare)
         if np.count_nonzero(tied) > len(binding):
             rows = self._rows[:, self._bus_of[tied]] * self._sign[tied]
-            position[tied] = share_ties(position[tied], quantity_kw[tied], rows, self._room - used, binding)
+            position[tied] = share_ties(position[tied], quantity_kw[tied], rows, self._room - self._rows @ by_bus, binding)
         return Clearing(position, price, energy, limit_prices)
 
     def nodal_prices(self, clearing: Clearing) -> NodalPrices:
@@ -134,10 +136,10 @@ class Auction:
         )
 
     def _solve(self, bid: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:
-        """The positions, what they use of every row, and the duals of the rows in the model."""
+        """The positions, their net at each bus, and the duals of the rows in the model."""
         highs, count = self._highs, len(self._columns)
         if not count:
-            return self._zeros, np.zeros(len(self._room)), [0.0]
+            return self._zeros, self._zeros, [0.0]
         columns, cost, most = self._columns, self._cost_sign * bid, quantity
         if count > _FEW:
             columns = ((cost != self._cost) | (quantity != self._most)).nonzero()[0].astype(np.int32)
@@ -150,11 +152,13 @@ class Auction:
                 raise SolverFailure(f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'")
             solution = highs.getSolution()
             position = np.minimum(np.maximum(np.fromiter(solution.col_value, float, count), 0.0), quantity)
-            used = self._rows @ np.bincount(self._bus_of, self._sign * position)
-            excess = used - self._room_outside
+            by_bus, rows = np.bincount(self._bus_of, self._sign * position), self._tightest
+            if count > _FEW:  # No scaled coefficient is over 1, so a row with more room than this cannot be broken.
+                rows = rows[: self._rising_room.searchsorted(abs(by_bus).sum()) + 1]
+            excess = self._tightest_rows[: len(rows)] @ by_bus - self._room_outside[rows]
             if excess[worst := int(excess.argmax())] <= 0:
-                return position, used, solution.row_dual
-            self._add_row(worst, lower=-highspy.kHighsInf)
+                return position, by_bus, solution.row_dual
+            self._add_row(int(rows[worst]), lower=-highspy.kHighsInf)
 
     def _add_row(self, row: int, lower: float) -> None:
         values = self._rows[row][self._bus_of] * self._sign

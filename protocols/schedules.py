@@ -66,7 +66,7 @@ def read_history(path: Path, unit: str | None, hints: FileHints = NO_HINTS, for_
         if column_key(name) in ("total", "sum"):
             raise InputError(f"{path}: the column '{name}' would be counted as one more member. Remove it")
     times, zone = read_times(table.only(timing), zone_matters=for_contracts)
-    read = table.numbers if unit is None else partial(table.numbers_in, unit)
+    read = table.numbers if unit is None else partial(table.numbers_in, unit, is_id=for_contracts)
     values = np.column_stack([read(name, for_contracts) for name in columns])
     for name, column in zip(columns, values.T, strict=True):
         table.refuse(abs(column) > 1e12, name, "is too large. Check the unit")

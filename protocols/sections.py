@@ -16,7 +16,7 @@ class MarketSection(Section):
     mode: Mode = "loss-aware"
     ramp_kw_per_cycle: Positive = 10.0
     valid_for_s: float = Field(default=5.0, ge=2, le=3600)
-    max_dispatches_per_cycle: int = Field(default=40, ge=1)
+    max_dispatches_per_cycle: int = Field(default=32, ge=1)
     require_reports: bool = False
 
 

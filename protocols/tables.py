@@ -97,9 +97,10 @@ class Table:
         self.refuse(bad[codes], column, "is not a number. Write a plain one, such as 1234.5")
         return values[codes]
 
-    def numbers_in(self, unit: str, column: str, allow_missing: bool = False) -> np.ndarray:
-        """Converted to `unit` if the file gives another of its kind."""
-        own = unit_named(self.unit(column) or unit) or unit
+    def numbers_in(self, unit: str, column: str, allow_missing: bool = False, is_id: bool = False) -> np.ndarray:
+        """Converted to `unit` if the file gives another of its kind. In an id such as `farm_mw`, nothing is a unit."""
+        bare = is_id and column not in self.header.units and not re.search(r"[\[(]", column)
+        own = unit_named((not bare and self.unit(column)) or unit) or unit
         if UNITS[own][0] != UNITS[unit][0]:
             raise InputError(f"{self.path}: {column}: is in {own}, and {UNITS[unit][0]} is needed. Give {unit}")
         return self.numbers(column, allow_missing) * (UNITS[own][1] / UNITS[unit][1])

@@ -1,5 +1,6 @@
 """Whole commands, start-up included, each in a process of its own."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -52,8 +53,10 @@ def replay_day(setting: Setting) -> Iterator[Row]:
 def replay_month(setting: Setting) -> Iterator[Row]:
     minutes = setting.size(1440, 5)
     (day_s, day_mb), (month_s, month_mb) = _replay(setting, minutes), _replay(setting, 29 * minutes)
+    summary = json.loads((setting.folder / "summary.json").read_text(encoding="utf-8"))
+    left = {key: value for key, value in summary.items() if key.startswith("residual")}
     work, peer = ("Replay of 29 x 5 minutes", "5 minutes") if setting.quick else ("Replay of 29 days", "one day")
-    yield Row(work, month_s, peer, day_s, "s", "29", month_s <= 29 * day_s)
+    yield Row(work, month_s, peer, day_s, "s", "29", month_s <= 29 * day_s, left)
     yield Row("Its memory", month_mb, peer, day_mb, "MB", "1.5", month_mb <= 1.5 * day_mb)
 
 

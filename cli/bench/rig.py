@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import multiprocessing
+import os
 import socket
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
@@ -72,6 +73,7 @@ async def answer(pipe: Connection, measured: Callable[[], object]) -> None:
     """Ends the process once the pipe is closed."""
     asked = asyncio.Event()
     asyncio.get_running_loop().add_reader(pipe.fileno(), asked.set)
+    os.set_blocking(pipe.fileno(), True)  # uvloop has turned that off, and a long answer needs it.
     while await asked.wait():
         asked.clear()
         if pipe.poll():

@@ -227,12 +227,12 @@ def test_buyers_and_a_pool_can_share_a_bus_and_a_contract_lowers_the_shortage():
 
 def test_a_crowd_is_told_in_turn_with_changes_first_and_nobody_waiting_a_second():
     buyers = [{"id": f"b{n}", "bus": 2 + n % 9, "load_kw": 10.0, "turbine_radius_m": 5} for n in range(99)]
-    bench = Bench(site_with(buyers=buyers, market={"max_dispatches_per_cycle": 3}))
+    bench = Bench(site_with(buyers=buyers, market={"max_dispatches_per_cycle": 4}))
     for number in range(300):
         bench.send("dc31", Bid(price_per_mwh=200 + number, quantity_kw=500))  # Everyone's price moves in every cycle.
         bench.wind(b9=0 if number >= 200 else 20)
         bench.run(0.01)
     cycles = np.array([body.cycle for _, body in bench.packets if body.kind == "dispatch"])
-    assert np.bincount(cycles - cycles[0]).max() == 3
+    assert np.bincount(cycles - cycles[0]).max() == 4
     assert max(np.diff([order.cycle for order in bench.sent(buyer["id"])]).max() for buyer in buyers) < 100
     assert next(order.cycle for order in bench.sent("b9") if order.covered_kw) == cycles[-1] - 99

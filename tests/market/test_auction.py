@@ -163,3 +163,19 @@ def test_a_seller_cannot_raise_the_price_of_its_own_wind_down():
             positions.step()
     assert positions.held_kw == pytest.approx([60, 60])
     assert positions.price_per_mwh == pytest.approx([233, 233])
+
+
+def test_a_crowd_that_changes_in_part_keeps_scipys_optimum():
+    """Past 64 bidders, only the changed columns and the limits within reach are looked at."""
+    dice, count = np.random.default_rng(0), 120
+    lines = [replace(line, max_a=1.03 * abs(now)) for line, now in zip(FEEDER.lines, NOMINAL.current_a, strict=True)]
+    network = linearise(replace(FEEDER, lines=tuple(lines)), NOMINAL, NOMINAL)
+    buses, sign = dice.integers(2, 34, count), np.resize([1, -1], count)
+    auction, bid, quantity = Auction(network, buses, sign > 0), np.zeros(count), np.zeros(count)
+    for changed in [np.arange(count), *dice.integers(0, count, (15, 12))]:
+        bid[changed], quantity[changed] = dice.uniform(100, 500, len(changed)), dice.uniform(0, 50, len(changed))
+        clearing, balance = auction.clear(bid, quantity), network.head_per_kw[None, buses - 1] * sign
+        limits, bounds = network.limit_per_kw[:, buses - 1] * sign, [(0, most) for most in quantity]
+        best = linprog(-sign * bid, limits, network.room, balance, [0], bounds)
+        assert (sign * bid) @ clearing.position_kw == pytest.approx(-best.fun, rel=1e-6)
+        assert clearing.limit_prices.any()
