@@ -40,7 +40,7 @@ def bench(
     quick: Annotated[bool, typer.Option("--quick", help="Very short runs, which only show that it works.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Measure the speed beside the alternatives. All of it takes about 25 minutes."""
+    """Measure the speed beside the alternatives. All of it takes about 20 minutes."""
     from ..protocols.wind import read_wind
     from .bench.rows import Setting
     from .bench.run import run_bench

@@ -123,7 +123,9 @@ class Auction:
         tied = (abs(price - bid_per_mwh) < _PRICE) & (holds | has_spare)
         if np.count_nonzero(tied) > len(binding):
             rows = self._rows[:, self._bus_of[tied]] * self._sign[tied]
-            position[tied] = share_ties(position[tied], quantity_kw[tied], rows, self._room - self._rows @ by_bus, binding)
+            position[tied] = share_ties(
+                position[tied], quantity_kw[tied], rows, self._room - self._rows @ by_bus, binding
+            )
         return Clearing(position, price, energy, limit_prices)
 
     def nodal_prices(self, clearing: Clearing) -> NodalPrices:

@@ -23,7 +23,7 @@ async function refresh() {
   document.title = `${view.site}: ${view.state}`;
   document.getElementById("site").textContent = view.site;
   show(view.state, view.old);
-  if (asked === choices.toString()) draw(view.sections);
+  if (asked === choices.toString() && !document.hidden) draw(view.sections);
 }
 
 document.addEventListener("change", ({ target }) => {
