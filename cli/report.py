@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..daemon.page.blocks import Block, figure, line_name, section, table, text, tiles
+from ..daemon.page.blocks import Block, figure, line_name, percent, section, table, text, tiles
 from ..daemon.page.charts import bars, over_time
 from ..protocols.zones import offsets_s
 from ..settlement import MICRO
@@ -42,10 +42,10 @@ def run_sections(
     figures = {
         "Fluctuation": f"{figure(summary['std_head_kw'])} kW",
         "With no market": f"{figure(summary['baseline']['std_head_kw'])} kW",
-        "Left, by minute": _percent(summary["residual_fluctuation"]),
+        "Left, by minute": percent(summary["residual_fluctuation"]),
     }
     if scenario:
-        figures["Left, weighted by time"] = _percent(summary["residual_fluctuation_time_weighted"])
+        figures["Left, weighted by time"] = percent(summary["residual_fluctuation_time_weighted"])
         figures["Wind shortage"] = f"{figure(summary['shortage_kwh'], 1)} kWh"
     about = (
         f"From {summary['start']} to {summary['end']}. Fluctuation is the standard deviation of power into the feeder."
@@ -62,15 +62,12 @@ def run_sections(
     return [section(title, blocks, wide=True) for title, blocks in sections.items()]
 
 
-def _percent(share: float | None) -> str:
-    return "-" if share is None else f"{share:.2%}"
-
-
 def _over_time(minutes: pd.DataFrame, zone: tzinfo, scenario: Scenario | None) -> Iterator[Block]:
     time_s = (pd.to_datetime(minutes["time"], utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+    local_s = time_s + offsets_s(time_s, zone)
 
     def drawn(title: str, unit: str, series: dict[str, Any]) -> Block:
-        return over_time(title, unit, time_s + offsets_s(time_s, zone), series, str(zone))
+        return over_time(title, unit, local_s, series, str(zone))
 
     if scenario:
         site, trace = scenario.site, scenario.trace
@@ -98,7 +95,7 @@ def _modes(summary: dict[str, Any], modes: dict[str, Any]) -> Iterator[Block]:
     }
     yield bars("Fluctuation left", "%", list(by_mode), left)
     rows = [
-        [mode, *(_percent(own[key]) for key in keys), figure(own["reduction_kwh"], 1), figure(own["paid_to_pools"])]
+        [mode, *(percent(own[key]) for key in keys), figure(own["reduction_kwh"], 1), figure(own["paid_to_pools"])]
         for mode, own in by_mode.items()
     ]
     yield table("", ["Mode", "Left, by minute", "Left, by time", "Shed, kWh", f"Paid, {summary['currency']}"], rows)
@@ -115,11 +112,8 @@ def _money(summary: dict[str, Any]) -> Iterator[Block]:
         yield text("No period was settled.", "note")
         return
     totals = {name: micro / MICRO for name, micro in summary["totals_micro"].items()}
-    largest = (
-        [name for name in totals if name in sorted(totals, key=lambda other: -abs(totals[other]))[:_BARS]]
-        if len(totals) > _BARS
-        else list(totals)
-    )
+    drawn = set(sorted(totals, key=lambda name: -abs(totals[name]))[:_BARS])
+    largest = [name for name in totals if name in drawn]
     yield bars("Paid (above the line) and received", currency, largest, {"Total": [totals[name] for name in largest]})
     lines, rows = list(dict.fromkeys(line for one in summary["statements"] for line in one["lines"])), []
     lines += sorted({line for own in accounts.values() for line in own} - set(lines))

@@ -11,20 +11,17 @@ from dataclasses import replace
 
 from ..protocols import Packet, Site
 from ..protocols.clock import time_of
-from ..protocols.messages import Message
 from ..protocols.schedules import read_contracts
-from ..protocols.terms import Quote, Schedule, Terms
+from ..protocols.terms import Schedule, Terms
 from ..settlement import Period, settle_period
 from .events import decide, decision_time, meter_event, planned_event
 from .ledger import Ledger, Pages
 from .metering import Layout, meter_members
 from .planner import gate_closure, plan_day
 from .pricing import PriceFiles, period_prices
-from .records import Call, Record
+from .records import Call, Posted, Record
 from .statements import Heading, Sheet, write_statements
 from .store import Store
-
-Posted = Packet[Message] | Quote
 
 _REPRICED_S = 35 * 86_400  # How far back a changed price file reaches.
 

@@ -16,10 +16,9 @@ from ..protocols.messages import Dispatch, Message, Route, Statement
 from ..protocols.terms import Quote, Schedule
 from .controller import Controller, Output
 from .flows import FlowResult
-from .records import Slice
+from .records import Posted, Slice
 
 FORMAT = 1
-Posted = Packet[Message] | Quote
 
 
 def as_list(item: Posted) -> list[Any]:

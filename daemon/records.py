@@ -48,6 +48,7 @@ class Call:
 
 
 Record = Reading | Slice | Quote | Call
+Posted = Packet[Message] | Quote  # What the books give back.
 
 
 def time_of_reading(body: Message, now_s: float) -> float:

@@ -18,8 +18,8 @@ from ..protocols.text import read_bytes
 from .books import Books
 from .controller import Controller
 from .flows import FlowRequest, FlowSolver
-from .journal import FORMAT, Posted, checksum, totals
-from .records import Record, Slice, records_of
+from .journal import FORMAT, checksum, totals
+from .records import Posted, Record, Slice, records_of
 
 
 class Recording:

@@ -4,10 +4,10 @@ from ..protocols import Packet, Site
 from ..protocols.clock import cycle_at, time_of
 from ..protocols.messages import EventCall, Message
 from ..protocols.schedules import read_contracts
-from .books import Books, Posted
+from .books import Books
 from .flows import FlowRequest, FlowSolver
 from .journal import Journal
-from .records import Record, records_of
+from .records import Posted, Record, records_of
 
 # Where no message is lost, heartbeats carry no news. This makes them one a minute.
 _TIME_SCALE = 120

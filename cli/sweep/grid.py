@@ -51,13 +51,14 @@ def read_grid(file: Path) -> tuple[list[Run], Provenance]:
         raise InputError(f"{file}: makes {count:,} runs, and the limit is {MAX_RUNS:,}. Split it")
 
     combinations = [dict(zip(grid.settings, values, strict=True)) for values in product(*grid.settings.values())]
-    tables = [with_settings(tomllib.loads(read_text(path)), settings) for settings in combinations]
+    base = tomllib.loads(site_text := read_text(path))
+    tables = [with_settings(base, settings) for settings in combinations]
     sites = [_site(path, one) for one in tables]
     if all(isinstance(site, str) for site in sites):
         raise InputError(f"{file}: with its settings, {sites[0]}")
     named = {name for site in sites if isinstance(site, Site) for name in files_of(site)}
     provenance = Provenance.of(
-        ["sweep", file], {"out": "out"}, [file, path, *(w.file for w in grid.wind), *named], read_text(path)
+        ["sweep", file], {"out": "out"}, [file, path, *(w.file for w in grid.wind), *named], site_text
     )
 
     runs = []

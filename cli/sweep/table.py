@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...daemon.page.blocks import Block, figure, section, span, table, text
+from ...daemon.page.blocks import Block, figure, percent, section, span, table, text
 from ...daemon.page.charts import axis, bars, chart, line, plain
 from ...daemon.page.document import report_html
 from ..output import output_file, write_csv
@@ -25,7 +25,7 @@ def write_results(out: Path, file: Path, rows: list[Row], labels: list[str], rep
     shown = [
         [
             *(label(row, name) for name in labels),
-            *(_percent(row.get(key)) for key in _LEFT),
+            *(percent(row.get(key), "") for key in _LEFT),
             figure(row.get("reduction_kwh"), 1),
         ]
         for row in rows[:_LISTED]
@@ -54,7 +54,11 @@ def summary_blocks(rows: list[Row], labels: list[str]) -> Iterator[Block]:
         medians = {name: [100 * (left(group, key) or 0) for group in groups.values()] for key, name in _LEFT.items()}
         yield bars("Fluctuation left, median over the periods", "%", list(groups), medians, ", ".join(varied))
         cells = [
-            [name, str(len(group)), *(_percent(left(group, key, pick)) for key in _LEFT for pick in (np.median, max))]
+            [
+                name,
+                str(len(group)),
+                *(percent(left(group, key, pick), "") for key in _LEFT for pick in (np.median, max)),
+            ]
             for name, group in groups.items()
         ]
         headings = [", ".join(varied) or "Settings", "Runs", "By minute: median", "worst", "By time: median", "worst"]
@@ -80,7 +84,3 @@ def summary_blocks(rows: list[Row], labels: list[str]) -> Iterator[Block]:
 
 def label(row: Row, name: str) -> str:
     return span(row[name]) if name == "duration_s" else str(row[name])
-
-
-def _percent(share: float | None) -> str:
-    return "" if share is None else f"{share:.2%}"

@@ -38,6 +38,10 @@ def figure(value: float | None, digits: int = 2) -> str:
     return "" if value is None else f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
+def percent(share: float | None, unknown: str = "-") -> str:
+    return unknown if share is None else f"{share:.2%}"
+
+
 def line_name(line: str) -> str:
     """A statement's line as a person reads it: `day_ahead` is Day-ahead."""
     return line.capitalize().replace("_", "-")
