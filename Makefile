@@ -4,13 +4,16 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test soak bench screenshot lint install
+.PHONY: demo test test-slow soak bench screenshot lint install
 
 demo: install
 	@$(BIN)/gridtick demo $(ARGS)
 
 test: .venv/has-test
-	$(BIN)/pytest -m "not alone" --numprocesses 2 --dist worksteal
+	$(BIN)/pytest -m "not slow and not alone" --numprocesses 2 --dist worksteal
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -m "slow and not alone" --numprocesses 2 --dist worksteal
 	$(BIN)/pytest -m alone
 
 soak: .venv/has-test

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from gridtick.protocols.periods import read_periods
+from gridtick.protocols.files.periods import read_periods
 from gridtick.settlement import allocate_series
 
 HOURS, MEMBERS = 8760, 1000

@@ -20,10 +20,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from gridtick.cli.bench.rig import client
+from gridtick.experiments.bench.rig import client
 from gridtick.protocols import load_site
-from gridtick.protocols.broker import Broker
-from gridtick.protocols.sitefile import BUILT_IN
+from gridtick.protocols.mqtt.broker import Broker
+from gridtick.protocols.site.loading import BUILT_IN
 from gridtick.simulators.broker import usual_broker
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))

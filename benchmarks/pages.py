@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gridtick.cli.bench.punctuality import open_pages
-from gridtick.cli.bench.rows import Setting
-from gridtick.cli.bench.run import show
+from gridtick.experiments.bench.punctuality import open_pages
+from gridtick.experiments.bench.rows import Setting
+from gridtick.experiments.bench.run import show
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from browser import chromium, open_page

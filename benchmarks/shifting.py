@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gridtick.daemon.events import shapley_shares
+from gridtick.daemon.books.events import shapley_shares
 from gridtick.market import Cluster, Instruction, Shift
 from gridtick.market.cluster import marginal_profits
-from gridtick.protocols.cluster import EventFile
-from gridtick.protocols.tomlfile import read_toml
+from gridtick.protocols.site.cluster import EventFile
+from gridtick.protocols.site.tomlfile import read_toml
 
 PUBLISHED_SOLVE_S = 0.5  # For one solve of the four-retailer case, on other hardware.
 FOUR = read_toml(Path(__file__).parent.parent / "examples/four-retailers.toml", EventFile)

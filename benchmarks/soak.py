@@ -10,13 +10,13 @@ from contextlib import closing
 from pathlib import Path
 
 from gridtick.cli.ledger import run_verify
-from gridtick.cli.offline import replay
-from gridtick.cli.scenario import Scenario
-from gridtick.daemon.ledger import Ledger
+from gridtick.daemon.books.ledger import Ledger
+from gridtick.experiments.offline import replay
+from gridtick.experiments.scenario import Scenario
 from gridtick.protocols import load_site
-from gridtick.protocols.sections import SimulationSection
+from gridtick.protocols.site.simulation import SimulationSection
 from gridtick.simulators import synthetic_wind
-from gridtick.simulators.scope import Minute
+from gridtick.simulators.head_power import Minute
 
 START_S, DAY_S, KEPT_DAYS = 1_735_689_600.0, 86_400, 14
 

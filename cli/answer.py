@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..daemon.page.blocks import Block, section, text
-from ..daemon.page.document import report_html
-from .output import output_file, print_blocks, print_json
-from .provenance import Provenance
+from ..experiments.provenance import Provenance
+from ..reports.blocks import Block, section, text
+from ..reports.document import report_html
+from ..reports.terminal import output_file, print_blocks, print_json
 
 
 @dataclass(frozen=True)

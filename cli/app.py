@@ -72,8 +72,8 @@ def demo(
     as_json: AsJson = False,
 ) -> None:
     """Run a broker, the field, the daemon and the live page together."""
+    from ..experiments.scenario import load_scenario
     from .demo import run_demo
-    from .scenario import load_scenario
 
     scenario = load_scenario(site, market, wind, files, seed, start, duration, 3600, speed)
     run_demo(scenario, speed, broker, out, record, page, as_json)
@@ -106,8 +106,8 @@ def replay(
         if wind.wind or start or duration or market:
             raise typer.BadParameter("a recording is played whole. Leave out --wind, --start, --duration and --market")
         return run_recording(recording, site, out, as_json)
+    from ..experiments.scenario import load_scenario
     from .replay import run_replay
-    from .scenario import load_scenario
 
     scenario = load_scenario(site, market, wind, files, seed, start, duration, 86_400)
     run_replay(scenario, out, compare, as_json)
@@ -139,7 +139,7 @@ def page_command(
     listen: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="0 takes a free port.")] = "8610",
 ) -> None:
     """Serve the live page and metrics of a daemon, and print the address."""
-    from .page import run_page
+    from ..experiments.page_process import run_page
 
     run_page(site, broker, ledger, listen)
 
@@ -159,7 +159,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Run the simulated field, in real time or in lock-step."""
-    from .scenario import load_scenario
+    from ..experiments.scenario import load_scenario
     from .simulate import run_field
 
     scenario = load_scenario(site, None, wind, files, seed, start, duration, 86_400 if lock_step else 30 * 86_400)
@@ -186,7 +186,7 @@ def trace(
 def schema() -> None:
     """Print the JSON Schemas of the messages."""
     from ..protocols.schemas import message_schemas
-    from .output import print_json
+    from ..reports.terminal import print_json
 
     print_json(message_schemas())
 

@@ -21,7 +21,7 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Replay every combination of wind, periods and site settings."""
-    from .sweep.run import run_sweep
+    from ..experiments.sweeps.run import run_sweep
 
     run_sweep(file, out, scheduler, workers, as_json)
 
@@ -41,9 +41,9 @@ def bench(
     as_json: AsJson = False,
 ) -> None:
     """Measure the speed beside the alternatives. All of it takes about 20 minutes."""
-    from ..protocols.wind import read_wind
-    from .bench.rows import Setting
-    from .bench.run import run_bench
+    from ..experiments.bench.rows import Setting
+    from ..experiments.bench.run import run_bench
+    from ..protocols.files.wind import read_wind
 
     if wind:
         read_wind(wind, column)  # A fault is better found now than after the other benchmarks.

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..daemon.page.blocks import Block, figure, table, text
-from ..daemon.page.charts import bars
 from ..market import joint_bid
 from ..protocols import InputError, load_site
 from ..protocols.clock import rfc3339
-from ..protocols.schedules import History, match_columns, read_history
+from ..protocols.files.schedules import History, match_columns, read_history
+from ..reports.blocks import Block, figure, table, text
+from ..reports.charts import bars
+from ..reports.terminal import console
 from ..settlement import Prices
 from ..settlement.games import players_of
 from .answer import Answer
 from .options import FileFlags, WindFlags
-from .output import console
 from .settle import flag_prices
 
 _TENANTS_TABLED = 8  # 255 coalitions.

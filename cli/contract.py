@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..daemon.page.blocks import figure
 from ..market import best_contract, expected_penalties
 from ..protocols import InputError
 from ..protocols.fields import MAX_PRICE_PER_MWH
-from ..protocols.hints import FileHints
-from ..protocols.schedules import PRICE_HEADER, History, read_history, read_prices
+from ..protocols.files.hints import FileHints
+from ..protocols.files.schedules import PRICE_HEADER, History, read_history, read_prices
 from ..protocols.terms import PRICES, Schedule, Terms
-from .output import print_json, print_table
+from ..reports.blocks import figure
+from ..reports.terminal import print_json, print_table
 
 
 def past_prices(schedules: list[Schedule], history: History) -> dict[int, np.ndarray]:

@@ -12,18 +12,18 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
-from ..protocols.broker import Broker
+from ..experiments.demo_parts import READY, STOP, Part, daemon_part, field_part, play
+from ..experiments.page_process import page_process
+from ..experiments.results import Results, results_in
+from ..experiments.scenario import Scenario
 from ..protocols.clock import Clock
 from ..protocols.messages import Message
+from ..protocols.mqtt.broker import Broker
+from ..reports.summary import show_summary
 from ..simulators.broker import embedded_broker
-from ..simulators.scope import Minute
-from .display import show_summary
-from .page import page_process
+from ..simulators.head_power import Minute
 from .progress import Playing
-from .results import Results, results_in
-from .scenario import Scenario
 from .signals import on_stop_signal
-from .stage import READY, STOP, Part, daemon_part, field_part, play
 
 _LEAD_S = 0.7  # From the cue to the clock's release, for the field to connect.
 _LAST_LOOK_S = 1.2  # For an open page to fetch the last statements.

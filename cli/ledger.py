@@ -8,15 +8,15 @@ from pathlib import Path
 
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..daemon.audit import audit_period
-from ..daemon.ledger import Ledger, Revision
-from ..daemon.page.blocks import figure, span
+from ..daemon.books.audit import audit_period
+from ..daemon.books.ledger import Ledger, Revision
 from ..protocols import InputError
 from ..protocols.clock import parse_time, rfc3339
 from ..protocols.errors import first_line, suggest
+from ..reports.blocks import figure, span
+from ..reports.explain import explain
+from ..reports.terminal import console, output_file, print_json, print_table, write_csv
 from ..settlement import MICRO, SUPPLIER
-from .explain import explain
-from .output import console, output_file, print_json, print_table, write_csv
 
 Entries = dict[tuple[str, str], int]
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 if TYPE_CHECKING:
-    from ..protocols.hints import FileHints
-    from ..protocols.trace import Trace
+    from ..protocols.files.hints import FileHints
+    from ..protocols.files.trace import Trace
 
 _SECONDS = {"d": 86_400, "h": 3600, "m": 60, "min": 60, "s": 1}
 
@@ -81,7 +81,7 @@ class FileFlags:
         from pydantic import ValidationError
 
         from ..protocols import InputError
-        from ..protocols.hints import FileHints
+        from ..protocols.files.hints import FileHints
 
         if any("=" not in pair for pair in self.where or ()):
             raise InputError("--where: write it as COLUMN=VALUE")
@@ -102,7 +102,7 @@ class WindFlags:
     unit: Unit = None
 
     def read(self, flags: FileFlags) -> "Trace | None":
-        from ..protocols.wind import read_wind
+        from ..protocols.files.wind import read_wind
 
         return self.wind and read_wind(self.wind, self.column, self.unit, flags.hints())
 

@@ -8,10 +8,10 @@ from rich.console import Group
 from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from ..daemon.page.blocks import span
-from ..simulators.scope import Minute
-from .output import console
-from .scenario import Scenario
+from ..experiments.scenario import Scenario
+from ..reports.blocks import span
+from ..reports.terminal import console
+from ..simulators.head_power import Minute
 
 _BARS = "▁▂▃▄▅▆▇█"
 

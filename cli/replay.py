@@ -3,13 +3,13 @@
 from contextlib import closing
 from pathlib import Path
 
-from ..daemon.ledger import Ledger
-from ..simulators.scope import Minute
-from .display import show_summary
-from .offline import replay
+from ..daemon.books.ledger import Ledger
+from ..experiments.offline import replay
+from ..experiments.results import results_in
+from ..experiments.scenario import Scenario
+from ..reports.summary import show_summary
+from ..simulators.head_power import Minute
 from .progress import Playing
-from .results import results_in
-from .scenario import Scenario
 
 
 def run_replay(scenario: Scenario, out: Path, compare: bool, as_json: bool) -> None:

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..daemon.books import Books
-from ..daemon.ledger import Ledger
-from ..daemon.rerun import Recording
+from ..daemon.books.books import Books
+from ..daemon.books.ledger import Ledger
+from ..daemon.service.playback import Recording
+from ..experiments.provenance import Provenance
+from ..experiments.results import results_in
 from ..protocols import Packet, load_site
 from ..protocols.clock import rfc3339
 from ..protocols.messages import Dispatch, GridState, Message
-from ..simulators.scope import Minute, Spread
-from .display import show_summary
-from .provenance import Provenance
-from .results import results_in
+from ..reports.summary import show_summary
+from ..simulators.head_power import Minute, Spread
 
 
 def run_recording(file: Path, site_file: str | None, out: Path, as_json: bool) -> None:

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import structlog
 
-from ..daemon.journal import Journal
-from ..daemon.service import Service
-from ..daemon.workers import Workers
+from ..daemon.service.recording import Journal
+from ..daemon.service.service import Service
+from ..daemon.service.workers import Workers
+from ..experiments.page_process import page_process
 from ..protocols import load_site
-from ..protocols.broker import Broker
 from ..protocols.clock import Clock
-from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
+from ..protocols.mqtt.broker import Broker
+from ..protocols.mqtt.link import run_loop
 from .options import MarketMode
-from .page import page_process
 from .signals import on_stop_signal
 
 log = structlog.get_logger()
@@ -50,8 +50,8 @@ def run_daemon(
             if workers:
                 daemon = Service(site, broker, ledger, workers, Clock(), journal=journal)
             else:
-                from ..daemon.ledger import Ledger
-                from ..daemon.lockstep import LockStep
+                from ..daemon.books.ledger import Ledger
+                from ..daemon.service.lockstep import LockStep
 
                 daemon = LockStep(site, broker, stack.enter_context(closing(Ledger(ledger))), journal)
             on_stop_signal(daemon.stop)

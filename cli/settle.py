@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from rich.progress import Progress
 
-from ..daemon.page.blocks import Block, figure, in_cents, table, text
-from ..daemon.page.charts import bars
 from ..protocols import InputError
 from ..protocols.errors import suggest
 from ..protocols.fields import MAX_PRICE_PER_MWH
-from ..protocols.hints import FileHints
-from ..protocols.periods import Periods, read_periods
-from ..protocols.schedules import read_prices
+from ..protocols.files.hints import FileHints
+from ..protocols.files.periods import Periods, read_periods
+from ..protocols.files.schedules import read_prices
 from ..protocols.terms import PRICES
+from ..reports.blocks import Block, figure, in_cents, table, text
+from ..reports.charts import bars
+from ..reports.terminal import console, output_file, write_csv
 from ..settlement import MICRO, RULES, Prices, Rule, RuleError, allocate_series
 from ..settlement.money import in_micro
 from ..settlement.series import PeriodError, Series
 from .answer import Answer
-from .output import console, output_file, write_csv
 
 _MEMBERS_ACROSS = 8
 

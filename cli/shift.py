@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..daemon.events import MAX_WHOLE_SERVER_RETAILERS, shapley_shares, silences
-from ..daemon.page.blocks import Block, figure, in_cents, table, text
-from ..daemon.page.charts import bars
+from ..daemon.books.events import MAX_WHOLE_SERVER_RETAILERS, shapley_shares, silences
 from ..market import Shift, Unservable
 from ..market.shifting import Outcome, paid_for_reduction
 from ..protocols import InputError
-from ..protocols.cluster import EventFile
-from ..protocols.tomlfile import read_toml
+from ..protocols.site.cluster import EventFile
+from ..protocols.site.tomlfile import read_toml
+from ..reports.blocks import Block, figure, in_cents, table, text
+from ..reports.charts import bars
 from ..settlement import MICRO
 from ..settlement.events import CLUSTER, Event, Party
 from .answer import Answer

@@ -5,16 +5,16 @@ from dataclasses import asdict
 
 import structlog
 
-from ..protocols.broker import Broker
+from ..experiments.scenario import Scenario
 from ..protocols.clock import Clock, rfc3339
-from ..protocols.link import run_loop
 from ..protocols.logs import configure_logs
+from ..protocols.mqtt.broker import Broker
+from ..protocols.mqtt.link import run_loop
+from ..reports.summary import show_summary
 from ..simulators import Field
+from ..simulators.head_power import Minute
 from ..simulators.live import LiveField
 from ..simulators.lockstep import LockStepField
-from ..simulators.scope import Minute
-from .display import show_summary
-from .scenario import Scenario
 from .signals import on_stop_signal
 
 log = structlog.get_logger()

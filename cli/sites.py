@@ -4,15 +4,15 @@ import shlex
 from pathlib import Path
 
 from ..daemon import Controller
-from ..daemon.flows import FlowResult, FlowSolver
+from ..daemon.control.flows import FlowResult, FlowSolver
 from ..grid.network import in_short
 from ..protocols import InputError, Site, load_site
 from ..protocols.errors import suggest
-from ..protocols.mosquitto import mosquitto_files
-from ..protocols.schedules import read_contracts, read_prices
-from ..protocols.sitefile import BUILT_IN
-from ..protocols.workloads import tenant_workload
-from .output import print_json
+from ..protocols.files.schedules import read_prices
+from ..protocols.mqtt.mosquitto import mosquitto_files
+from ..protocols.site.datafiles import read_contracts, tenant_workload
+from ..protocols.site.loading import BUILT_IN
+from ..reports.terminal import print_json
 
 
 def write_site(file: Path, example: str) -> None:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..daemon.page.blocks import span
 from ..protocols.clock import rfc3339
-from ..protocols.hints import FileHints
-from ..protocols.trace import Origin, Trace
-from ..protocols.wind import read_wind
-from ..protocols.workloads import read_workload
-from .output import console, print_json
+from ..protocols.files.hints import FileHints
+from ..protocols.files.trace import Origin, Trace
+from ..protocols.files.wind import read_wind
+from ..protocols.files.workloads import read_workload
+from ..reports.blocks import span
+from ..reports.terminal import console, print_json
 
 _LISTED = 5
 _SUFFIX = {"m/s": "_m_s", "kW": "_kw", "": ""}

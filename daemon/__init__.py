@@ -1,5 +1,5 @@
 """The controller, which does no I/O, and around it the asyncio service, its worker processes and the ledger."""
 
-from .controller import Controller
+from .control.controller import Controller
 
 __all__ = ["Controller"]

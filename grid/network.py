@@ -1,7 +1,7 @@
 """The feeder as linear limits around the reference state."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,7 +17,9 @@ class Network:
     """Extra consumption `p` (kW by bus) moves head power by `head_per_kw @ p`, and needs `limit_per_kw @ p <= room`.
 
     `room` is never negative: a limit that the reference breaks is widened to the reference, and named in `widened`.
-    Voltage rows are in p.u., line rows in amperes.
+    Voltage rows are in p.u., line rows in amperes. `metered_margin` is each row's room in the metered state, and is
+    negative where that breaks the limit. `voltage_rows` gives a bus's two rows, for its lower and its upper limit, by
+    the bus's index.
     """
 
     head_per_kw: np.ndarray
@@ -26,6 +28,16 @@ class Network:
     is_voltage: np.ndarray
     names: tuple[str, ...]
     widened: tuple[str, ...]
+    metered_margin: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    voltage_rows: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+
+    def limits_at(self, buses: np.ndarray) -> np.ndarray:
+        """The columns of `limit_per_kw` for these indices of participants' buses."""
+        return self.limit_per_kw[:, buses]
+
+    def priced(self, limit_prices: np.ndarray) -> np.ndarray:
+        """What the limits, at these prices by row, add to the price of consumption at every bus."""
+        return limit_prices @ self.limit_per_kw
 
 
 def linearise(feeder: Feeder, metered: Flow, reference: Flow) -> Network:
@@ -52,6 +64,10 @@ def linearise(feeder: Feeder, metered: Flow, reference: Flow) -> Network:
     widened += [name for name, over in zip(line_names, abs(current) > max_a, strict=True) if over]
     names += 2 * line_names
 
+    now_pu, now_a = metered.voltage_pu[free], metered.current_a[rated]
+    most_active_a = np.sqrt((max_a**2 - np.imag(now_a) ** 2).clip(min=0))
+    margins = [now_pu - feeder.min_voltage_pu, feeder.max_voltage_pu - now_pu]
+    margins += [most_active_a - np.real(now_a), most_active_a + np.real(now_a)]
     return Network(
         head_per_kw=(metered.head_per_kw + reference.head_per_kw) / 2,
         limit_per_kw=np.vstack(
@@ -61,6 +77,8 @@ def linearise(feeder: Feeder, metered: Flow, reference: Flow) -> Network:
         is_voltage=np.arange(len(names)) < voltage_rows,
         names=tuple(names),
         widened=tuple(widened),
+        metered_margin=np.concatenate(margins),
+        voltage_rows={index: (row, row + len(free)) for row, index in enumerate(free)},
     )
 
 

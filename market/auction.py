@@ -82,7 +82,7 @@ class Auction:
         # Row 0 is the balance. Every row is scaled to kW, so that one tolerance suits volts and amperes alike.
         # They are kept by bus, as many bidders can share one.
         used, self._bus_of = np.unique(at, return_inverse=True)
-        rows = np.vstack([self._bus_factor[used], network.limit_per_kw[:, used]])
+        rows = np.vstack([self._bus_factor[used], network.limits_at(used)])
         largest = abs(rows).max(axis=1, initial=0.0)
         self._scale = np.where(largest > 1e-12, largest, 1.0)
         self._rows = rows / self._scale[:, None]
@@ -133,8 +133,8 @@ class Auction:
         return NodalPrices(
             energy=np.full_like(self._bus_factor, energy),
             loss=energy * (self._bus_factor - 1),
-            congestion=(clearing.limit_prices * ~network.is_voltage) @ network.limit_per_kw,
-            voltage=(clearing.limit_prices * network.is_voltage) @ network.limit_per_kw,
+            congestion=network.priced(clearing.limit_prices * ~network.is_voltage),
+            voltage=network.priced(clearing.limit_prices * network.is_voltage),
         )
 
     def _solve(self, bid: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:

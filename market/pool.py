@@ -4,6 +4,15 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Tier:
+    """A share of a pool's busy servers whose work earns alike, and which is one step of the pool's bid."""
+
+    share: float
+    revenue_per_request: float
+    bid_per_mwh: float
+
+
+@dataclass(frozen=True)
 class ServerPool:
     servers: int
     idle_w: float

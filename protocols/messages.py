@@ -5,10 +5,11 @@ from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, Self,
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
-from .cluster import InstructionFields
 from .fields import Kilowatts, Power, Price
+from .instructions import InstructionFields
 
 MAX_WIND_M_S = 120.0
+MAX_BID_STEPS = 20
 
 
 def _unix_seconds(value: Any) -> Any:
@@ -33,12 +34,15 @@ class Message(BaseModel):
 
 
 class MeterReading(Message):
-    """Everything at one bus, net of wind. `energy_kwh` is the meter's running total."""
+    """Everything at one bus, net of wind and sun. `energy_kwh` is the meter's running total. With `export_kwh`, the
+    running total of what flowed out, it counts only what flowed in."""
 
     kind = "meter"
     p_kw: Power
     q_kvar: Power | None = None
     energy_kwh: Register | None = None
+    export_kwh: Register | None = None
+    voltage_pu: float | None = Field(default=None, ge=0, le=2)
 
 
 class TenantReading(Message):
@@ -47,6 +51,44 @@ class TenantReading(Message):
     kind = "tenant"
     p_kw: Power
     energy_kwh: Register | None = None
+    export_kwh: Register | None = None
+
+
+class HeadReading(Message):
+    """The power into the feeder at its head."""
+
+    kind = "head"
+    p_kw: Power
+
+
+class Target(Message):
+    """The head power that the operator wants, from `start` (by default, `ts`) to `end` (by default, 60 s later)."""
+
+    kind = "target"
+    p_kw: Power
+    start: Time | None = None
+    end: Time | None = None
+
+    @model_validator(mode="after")
+    def _has_a_length(self) -> Self:
+        if self.end is not None and self.start is not None and self.end <= self.start:
+            raise ValueError("end must be after start")
+        return self
+
+
+class SolarSample(Message):
+    """What a buyer's panels can give now, before any curtailment."""
+
+    kind = "solar"
+    p_kw: Power
+
+
+class BatteryReport(Message):
+    """What a battery really does. Charging is positive."""
+
+    kind = "battery"
+    p_kw: Power
+    stored_kwh: float = Field(ge=0, le=1e9)
 
 
 class WindSample(Message):
@@ -63,18 +105,50 @@ class WindSample(Message):
         return self
 
 
+class BidStep(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+    price_per_mwh: Price
+    quantity_kw: Kilowatts
+
+
 class Bid(Message):
-    """A negative price buys, a positive one sells, and zero withdraws."""
+    """A negative price buys, a positive one sells, and zero withdraws. `steps` gives several prices, each with a
+    quantity of its own. The built-in bid returns `valid_for_s` after this one's time, so 0 brings it back at once."""
 
     kind = "bid"
-    price_per_mwh: Price
+    price_per_mwh: Price = 0.0
     quantity_kw: Kilowatts = 0.0
+    steps: Annotated[list[BidStep], Field(min_length=1, max_length=MAX_BID_STEPS)] | None = None
+    valid_for_s: float = Field(default=60.0, ge=0, le=1e9)
 
     @model_validator(mode="after")
-    def _has_a_quantity(self) -> Self:
-        if self.price_per_mwh and "quantity_kw" not in self.model_fields_set:
+    def _complete(self) -> Self:
+        given = self.model_fields_set
+        if self.steps is None and "price_per_mwh" not in given:
+            raise ValueError("give price_per_mwh and quantity_kw, or steps")
+        if self.steps is not None and (self.price_per_mwh or self.quantity_kw):
+            raise ValueError("give either steps, or price_per_mwh and quantity_kw")
+        if self.price_per_mwh and "quantity_kw" not in given:
             raise ValueError("give quantity_kw")
         return self
+
+    @property
+    def all_steps(self) -> "list[BidStep] | list[Bid]":
+        """A bid with one price is its own only step."""
+        return self.steps or [self]
+
+
+class View(Message):
+    """What a strategy bids on. `available_kw` is a buyer's shortage, or what a seller can give. `price_per_mwh` is the
+    participant's nodal price. The last three are the period's prices, as far as they are known now."""
+
+    kind = "view"
+    available_kw: float
+    position_kw: float
+    price_per_mwh: float
+    day_ahead_per_mwh: float
+    shortfall_per_mwh: float
+    surplus_per_mwh: float
 
 
 class PoolReport(Message):
@@ -169,7 +243,14 @@ class Route(Message):
 
 
 class Dispatch(Message):
-    """An absolute set point. A pool's has `reduction_kw`, `busy_servers` and `verified`; a buyer's, `covered_kw`."""
+    """An absolute set point.
+
+    A pool's has `reduction_kw`, `busy_servers` and `verified`. Where that command is led to make up for the pool's
+    lag, `position_kw` is the reduction that is expected and paid for. A buyer's has `covered_kw`, and `curtailed_kw`
+    if it may export. A battery's has `p_kw` and `position_kw`, in which charging is positive. The operator's has
+    `position_kw`, the head power that it buys (or sells, if negative), `target_kw` if there is one, and under
+    "smooth" the `standing_kw` by which that is below the moving average.
+    """
 
     kind = "dispatch"
     cycle: int
@@ -179,10 +260,15 @@ class Dispatch(Message):
     busy_servers: int | None = Field(default=None, ge=0)
     verified: bool | None = None
     covered_kw: float | None = None
+    curtailed_kw: float | None = None
+    position_kw: float | None = None
+    p_kw: float | None = None
+    target_kw: float | None = None
+    standing_kw: float | None = None
 
 
 class BusState(BaseModel):
-    bus: int
+    bus: int | str
     p_kw: float
     voltage_pu: float
     price_per_mwh: float
@@ -193,8 +279,8 @@ class BusState(BaseModel):
 
 
 class LineState(BaseModel):
-    from_bus: int
-    to_bus: int
+    from_bus: int | str
+    to_bus: int | str
     current_a: float
     loading_percent: float | None
 
@@ -248,6 +334,7 @@ class Statement(Message):
     undelivered_kwh: float | None = None
     moved_kwh: float | None = None
     metered_kwh: float | None = None
+    metering: str | None = None
     deviation_kwh: float | None = None
     imbalance_alone: float | None = None
     imbalance_standard_error: float | None = None
@@ -311,12 +398,21 @@ class Metrics(Message):
 
 
 class Status(Message):
+    """`dropped` counts messages by reason, and `merged` counts samples by topic. `losing` says what input is being
+    lost just now. `suspect` says why each input is set aside or doubted. `overbought` names the buyers that hold more
+    than their shortage. `unmet` says why the operator's target or a held limit is not met."""
+
     kind = "status"
     state: Literal["starting", "online", "degraded", "offline"]
     reasons: list[str] = []
     dropped: dict[str, int] = {}
     stale: list[str] = []
     not_following: list[str] = []
+    merged: dict[str, int] = {}
+    losing: list[str] = []
+    suspect: dict[str, str] = {}
+    overbought: list[str] = []
+    unmet: str | None = None
 
 
 # isinstance is slow on pydantic's classes, so the paths that every message takes look its type up here.
@@ -334,3 +430,8 @@ class Packet(NamedTuple, Generic[Body]):
 
     address: str
     body: Body
+
+
+def time_of_reading(body: Message, now_s: float) -> float:
+    ts = body.ts
+    return now_s if ts is None or ts > now_s else ts

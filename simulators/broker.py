@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..protocols import InputError
-from ..protocols.broker import Broker
+from ..protocols.mqtt.broker import Broker
 
 _HOST = "127.0.0.1"
 _PR_SET_PDEATHSIG = 1

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..protocols import Packet, Site
+from ..protocols.files.trace import Trace
 from ..protocols.messages import Dispatch, Message, MeterReading, Route, TenantReading, WindSample
-from ..protocols.participants import Buyer, Tenant
-from ..protocols.trace import Trace
-from ..protocols.workloads import tenant_workload
+from ..protocols.site.datafiles import tenant_workload
+from ..protocols.site.participants import Buyer, Tenant
 from .cluster import SimulatedCluster
+from .head_power import Minute, Scope, State
+from .message_delay import Wire
 from .pool import SimulatedPool
-from .scope import Minute, Scope, State
-from .wire import Wire
 
 
 class Field:

@@ -4,11 +4,11 @@ import asyncio
 import math
 
 from ..protocols import Packet
-from ..protocols.broker import Broker
 from ..protocols.clock import Clock
-from ..protocols.link import Link
 from ..protocols.messages import Message
-from ..protocols.topics import Topics
+from ..protocols.mqtt.broker import Broker
+from ..protocols.mqtt.link import Link
+from ..protocols.mqtt.topics import Topics
 from .field import Field
 
 

@@ -5,11 +5,11 @@ import contextlib
 import math
 
 from ..protocols import Packet
-from ..protocols.broker import Broker
 from ..protocols.clock import Clock, cycle_at, time_of
-from ..protocols.link import Link, Session
 from ..protocols.messages import Ack, Message, Tick
-from ..protocols.topics import Topics
+from ..protocols.mqtt.broker import Broker
+from ..protocols.mqtt.link import Link, Session
+from ..protocols.mqtt.topics import Topics
 from .field import Field
 
 _REPEAT_S = 1.0

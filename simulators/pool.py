@@ -9,7 +9,7 @@ import math
 from ..market.positions import lots_per_cycle
 from ..protocols.clock import time_of
 from ..protocols.messages import Dispatch, PoolReport, Route
-from ..protocols.participants import Pool
+from ..protocols.site.participants import Pool
 
 
 class SimulatedPool:

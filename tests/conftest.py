@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from browser import chromium
-from gridtick.daemon.ledger import Ledger
+from gridtick.daemon.books.ledger import Ledger
 from gridtick.protocols import load_site
 from gridtick.simulators.broker import embedded_broker
 from servers import mosquitto, postgresql

@@ -19,16 +19,16 @@ from typer.testing import CliRunner
 
 from gridtick.cli.app import app
 from gridtick.daemon import Controller
-from gridtick.daemon.books import Books
-from gridtick.daemon.flows import FlowRequest, FlowSolver
-from gridtick.daemon.records import records_of
+from gridtick.daemon.books.books import Books
+from gridtick.daemon.books.records import records_of
+from gridtick.daemon.control.flows import FlowRequest, FlowSolver
 from gridtick.protocols import Packet, Site
 from gridtick.protocols.clock import cycle_at, time_of
+from gridtick.protocols.files.trace import Trace
 from gridtick.protocols.messages import WindSample
-from gridtick.protocols.schedules import read_contracts
-from gridtick.protocols.sections import StalenessSection
-from gridtick.protocols.sitefile import BUILT_IN
-from gridtick.protocols.trace import Trace
+from gridtick.protocols.site.datafiles import controller_schedules
+from gridtick.protocols.site.loading import BUILT_IN
+from gridtick.protocols.site.sections import StalenessSection
 
 ROOT = Path(__file__).parent.parent
 GRIDTICK = [sys.executable, "-m", "gridtick.cli"]
@@ -67,7 +67,10 @@ class Bench:
         if not ageing:  # Most tests say something once, and mean it to last.
             site = site.model_copy(update={"staleness": StalenessSection(wind_s=0, meter_s=0, pool_s=0)})
         self.site, self.now_s = site, start_s
-        self.controller, self.solver = Controller(site, start_s, contracts=read_contracts(site)), FlowSolver(site.grid)
+        self.controller, self.solver = (
+            Controller(site, start_s, contracts=controller_schedules(site)),
+            FlowSolver(site.grid),
+        )
         self.packets, self.records = [], []
         self.run(0.02)
 

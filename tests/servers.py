@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psycopg
 
-from gridtick.protocols.broker import Broker
+from gridtick.protocols.mqtt.broker import Broker
 from gridtick.simulators.broker import free_port
 from rig import eventually, program, running
 

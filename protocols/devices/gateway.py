@@ -7,15 +7,15 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
-from ..broker import Broker
 from ..clock import Clock
-from ..link import Link, Session
 from ..messages import Ack, Dispatch, Message, Packet, Tick
-from ..site import Site
-from ..topics import Rejected, Topics, validated
+from ..mqtt.broker import Broker
+from ..mqtt.link import Link, Session
+from ..mqtt.topics import Rejected, Topics, validated
+from ..site.devices import CLOCK, Input, Modbus, Register
+from ..site.model import Site
 from .modbus import ModbusDevice
 from .payloads import find, measured, parse
-from .sections import CLOCK, Input, Modbus, Register
 from .setpoints import SetPoints
 from .totals import Totals, by_topic
 from .villas import VillasNode

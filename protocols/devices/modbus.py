@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import InputError, first_line
-from .sections import REGISTERS, Modbus, Register
+from ..site.devices import REGISTERS, Modbus, Register
 
 _TIMEOUT_S = 1.0
 _REFRESH_S = 0.5  # Set points are written again this often, for a device that has restarted.

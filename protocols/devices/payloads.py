@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from ..topics import Rejected
-from .sections import MEASURED, Input, Pick
+from ..mqtt.topics import Rejected
+from ..site.devices import MEASURED, Input, Pick
 
 
 def parse(payload: bytes) -> Any:

@@ -1,8 +1,8 @@
 """What dispatch asks of each participant, as plain numbers for a device."""
 
 from ..messages import Dispatch
-from ..site import Site
-from .sections import ACK, Wire
+from ..site.devices import ACK, Wire
+from ..site.model import Site
 
 
 class SetPoints:

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable
 
 from ..messages import Message, MeterReading, Packet, PoolReport, TenantReading, WindSample
-from ..site import Site
-from ..topics import Rejected, validated
-from .sections import Wire
+from ..mqtt.topics import Rejected, validated
+from ..site.devices import Wire
+from ..site.model import Site
 
 _MODELS = {model.kind: model for model in (MeterReading, TenantReading, WindSample, PoolReport)}
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from pydantic import BaseModel, Field, RootModel
 
-from ..topics import Rejected, validated
+from ..mqtt.topics import Rejected, validated
+from ..site.devices import Villas, Wire
 from .payloads import number
-from .sections import Villas, Wire
 
 
 class _Times(BaseModel):

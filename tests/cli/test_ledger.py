@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from gridtick.daemon.records import Reading
+from gridtick.daemon.books.records import Reading
 from gridtick.protocols import InputError
 from gridtick.settlement import RULES
 from rig import T0, calm, invoke, invoke_json, keep_books, query, site_with

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridtick.cli.offline import replay
 from gridtick.cli.options import FileFlags, WindFlags
-from gridtick.cli.scenario import Scenario, load_scenario
-from gridtick.daemon.ledger import Ledger
+from gridtick.daemon.books.ledger import Ledger
+from gridtick.experiments.offline import replay
+from gridtick.experiments.scenario import Scenario, load_scenario
 from gridtick.protocols import InputError
-from gridtick.protocols.wind import read_wind
+from gridtick.protocols.files.wind import read_wind
 from gridtick.simulators import Field
 from rig import M2, T0, gridtick, shared, site_with, trace_of
 

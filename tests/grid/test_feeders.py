@@ -9,9 +9,9 @@ import pytest
 from pandapower import networks
 from scipy.io import savemat
 
-from gridtick.cli.offline import replay
-from gridtick.cli.scenario import Scenario
-from gridtick.daemon.ledger import Ledger
+from gridtick.daemon.books.ledger import Ledger
+from gridtick.experiments.offline import replay
+from gridtick.experiments.scenario import Scenario
 from gridtick.grid import FeederError, PowerFlow, load_feeder
 from gridtick.grid.matpower import from_m
 from gridtick.grid.mfile import run_case_file

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridtick.daemon.events import shapley_shares
+from gridtick.daemon.books.events import shapley_shares
 from gridtick.market import Cluster, DataCenter, Instruction, Shift
 from gridtick.settlement import Event, Party, event_shapley
 

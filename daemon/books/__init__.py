@@ -1,0 +1,1 @@
+"""Metering, prices, settling, planning and events, and the ledger under them."""

@@ -1,0 +1,40 @@
+"""Each member's contract at this moment: from its topic, or else a file, an adopted plan, or the site file."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...protocols import Site
+from ...protocols.messages import Contract
+from ...protocols.terms import Quote, Schedule, Terms, fill
+
+
+def contract_quote(site: Site, member: str, body: Contract, now_s: float) -> Quote:
+    return Quote(f"contract/{member}", *body.span(now_s, site.settlement.period_s), body.contract_kw)
+
+
+class Contracts:
+    """`kw` goes by unit, and is zero for tenants. It changes on the minute, or when a quote arrives."""
+
+    def __init__(self, site: Site, schedules: Iterable[Schedule]) -> None:
+        self._ids = list(site.contract_kw)
+        self._fixed = np.array([site.contract_kw.get(unit.id, 0.0) for unit in site.units])
+        self._terms = Terms(schedules)
+        self._minute = math.nan
+        self.kw = self._fixed
+
+    def add(self, quote: Quote) -> None:
+        if quote.name.startswith(("contract/", "plan/")):
+            self._terms.add(quote)
+            self._minute = math.nan
+
+    def advance(self, now_s: float) -> None:
+        if now_s // 60 == self._minute:
+            return
+        self._minute, self.kw = now_s // 60, self._fixed.copy()
+        self._terms.forget(self._minute * 60)
+        for index, member in enumerate(self._ids):
+            for name in (f"plan/{member}", f"contract/{member}"):
+                if name in self._terms:
+                    self.kw[index] = fill(self._terms.by_minute(name, self._minute * 60, 60), self.kw[index])[0]

@@ -1,0 +1,1 @@
+"""What drives the controller: asyncio, lock-step, worker processes, health and recordings."""

@@ -1,0 +1,69 @@
+"""The controller, its power flows and its books in one process and in virtual time. Replay and lock-step drive it."""
+
+from ...protocols import Packet, Site
+from ...protocols.clock import cycle_at, time_of
+from ...protocols.messages import EventCall, Message
+from ...protocols.site.datafiles import controller_schedules
+from ..books.books import Books
+from ..books.records import Posted, Record, records_of
+from ..control.flows import FlowRequest, FlowSolver
+from .recording import Journal
+
+# Where no message is lost, heartbeats carry no news. This makes them one a minute.
+_TIME_SCALE = 120
+
+
+class Stepper:
+    """Power flows and settlement take no time. Without `books`, nothing is settled, planned or decided."""
+
+    def __init__(self, site: Site, start_s: float, books: Books | None, journal: Journal | None = None) -> None:
+        self._site, self._books, self._journal = site, books, journal or Journal()
+        time_scale = 1 if site.simulation.loss or site.simulation.dropout else _TIME_SCALE
+        self.controller = self._journal.controller(site, start_s, time_scale, controller_schedules(site))
+        self._solver = FlowSolver(site.grid)
+        self._records: list[Record] = []
+        self._books_due_s = books.due_after(start_s) if books else float("inf")
+        if books:
+            self._pass_on(self._journal.standing(books.standing(start_s)), start_s)
+
+    @property
+    def due_s(self) -> float:
+        return min(time_of(self.controller.due), self._books_due_s)
+
+    def receive(self, packet: Packet[Message], now_s: float) -> None:
+        self.controller.receive(packet, now_s)
+        self._journal.stored(packet, now_s)
+        self._records += records_of(self._site, packet, now_s)
+        if self._books and isinstance(packet.body, EventCall):
+            self._books_due_s = min(self._books_due_s, now_s + 1)  # As in the service, which posts once a second.
+
+    def step(self) -> list[Packet[Message]]:
+        """Do what is due at `due_s`, and return what is to be published."""
+        now_s, packets = self.due_s, []
+        if now_s < time_of(self.controller.due):
+            return self._post(now_s, final=False)
+        for output in self.controller.step(self.controller.due):
+            if isinstance(output, Packet):
+                packets.append(output)
+            elif isinstance(output, FlowRequest):
+                self.controller.receive_flow(self._solver.solve(output), now_s)
+            else:
+                self._records.append(output)
+        return packets
+
+    def finish(self, end_s: float, final: bool = True) -> list[Packet[Message]]:
+        """Store everything before `end_s`. If `final`, the last period is settled as far as it got."""
+        self._records += self.controller.close(cycle_at(end_s))
+        return self._post(end_s, final)
+
+    def _post(self, now_s: float, final: bool) -> list[Packet[Message]]:
+        if not self._books:
+            return []
+        outputs = self._journal.posted(self._books.post(self._records, now_s, final), now_s, final)
+        self._records, self._books_due_s = [], self._books.due_after(now_s)
+        return self._pass_on(outputs, now_s)
+
+    def _pass_on(self, outputs: list[Posted], now_s: float) -> list[Packet[Message]]:
+        for output in outputs:
+            self.controller.receive_posted(output, now_s)
+        return [output for output in outputs if isinstance(output, Packet)]

@@ -1,0 +1,151 @@
+import json
+import re
+import socket
+import subprocess
+from contextlib import closing
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
+
+import pytest
+from playwright.sync_api import expect
+from prometheus_client.parser import text_string_to_metric_families
+
+from browser import PHONE, open_page, rows
+from gridtick.daemon.books.ledger import Ledger
+from gridtick.experiments.offline import replay
+from gridtick.experiments.page_process import listen
+from gridtick.experiments.scenario import Scenario
+from gridtick.grid import load_feeder
+from gridtick.protocols import InputError, load_site
+from gridtick.protocols.site.loading import BUILT_IN
+from gridtick.reports.layout import lay_out
+from gridtick.reports.live.settled import Settled
+from gridtick.reports.statements import period_blocks
+from rig import GRIDTICK, T0, Console, daemon, eventually, query, running, trace_of
+from servers import free_port, mosquitto
+
+NAME = "<script>f()<b>"  # An id has no slash. A reason in a status can.
+expect.set_options(timeout=40_000)
+
+
+def get(url, **headers):
+    try:
+        with urlopen(Request(url, headers=headers), timeout=20) as response:
+            return response.status, response.read().decode()
+    except HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def tile(page, name):
+    return page.locator(".tiles div", has_text=name).locator("dd")
+
+
+def test_the_page_in_a_browser(browser, tmp_path):
+    (site := tmp_path / "site.toml").write_text(BUILT_IN["ieee33"].read_text().replace("wind4", NAME))
+    with closing(Ledger(tmp_path / "ieee33.sqlite")) as ledger:
+        replay(Scenario(load_site(site), trace_of([0, 3, 5, 2]), T0 - 300, T0 + 120), ledger)
+    port = free_port()
+
+    def in_ledger(start_s):
+        sql = f"SELECT statements FROM settlements WHERE start_s = {start_s}"
+        return {one["account"]: f"{one['total']:.2f}" for one in json.loads(query(ledger, sql)[0][0])}
+
+    def on_page(start):
+        return {name: cells[-1] for name, cells in rows(page, f"the period from {start}").items()}
+
+    with mosquitto(tmp_path) as broker, Console(broker).listening() as console:
+        with daemon(broker, tmp_path, site, "--page", port) as process:
+            console.until("status", lambda status: status["state"] == "online")
+            page = open_page(browser, url := f"http://127.0.0.1:{port}/")
+            page.select_option("[name=period]", "2023-11-14T23:00:00Z")
+            assert on_page("2023-11-14T23:00") == in_ledger(T0)
+            page.select_option("[name=period]", "2023-11-14T22:00:00Z")
+            assert on_page("2023-11-14T22:00") == in_ledger(T0 - 3600) != in_ledger(T0)
+
+            expect(tile(page, "Busy servers")).to_have_text("10,000")
+            console.publish(f"wind/{NAME}", {"speed_m_s": 0})
+            # 120 kW at bus 4 takes 84 to 86 kW at bus 31, before and after the next power flow.
+            expect(tile(page, "Pools shed")).to_have_text(re.compile(r"8[345]\.\d kW"))
+            expect(page.get_by_text(re.compile(r"went from [\d.]+ to 8[345]\.\d kW in \d+0 ms"))).to_be_visible()
+            expect(page.locator("section", has_text="Feeder").locator("svg text", has_text=NAME)).to_be_visible()
+            page.select_option("[name=colour]", "loading")
+            expect(page.get_by_text("Most on line 1-2")).to_be_visible()
+
+            console.publish("meter/2", "junk")
+            eventually(lambda: "malformed" in get(f"{url}metrics")[1], "the count")
+            found = {
+                s.name: s.value for f in text_string_to_metric_families(get(f"{url}metrics")[1]) for s in f.samples
+            }
+            names = ("up", "dropped_messages_total", "unsettled_periods", "traded_kw")
+            assert [found[f"gridtick_{name}"] for name in names] == [1, 1, 0, pytest.approx(85, abs=2)]
+            assert found["gridtick_cycle_lateness_seconds_count"] > found["gridtick_clearing_seconds_count"] > 0
+            assert (
+                found["gridtick_input_to_dispatch_seconds_count"],
+                found["gridtick_power_flow_age_seconds"] < 62,
+            ) == (1, True)
+            process.kill()
+        expect(page.locator("#old")).to_contain_text("No answer from gridtick")
+
+        with daemon(broker, tmp_path, site, "--page", port):
+            expect(page.locator("#state")).to_have_text("online")
+            expect(page.locator("#old")).to_be_hidden()
+            assert on_page("2023-11-14T22:00") == in_ledger(T0 - 3600)
+            phone = open_page(browser, url, PHONE, is_mobile=True)
+            assert NAME in rows(phone, "Why")
+            assert phone.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.faults == phone.faults == []
+    assert all(asked.startswith(url) for asked in page.asked)
+    assert page.locator("main b, main script").count() == 0
+
+
+def test_a_page_by_itself_tells_of_the_daemon_and_of_old_data(browser, tmp_path):
+    reason = "ledger: </script><img src=x onerror=alert(1)>"
+
+    def says(state, *reasons):
+        console.publish("status", {"state": state, "reasons": reasons})
+        return get(f"{url}healthz")[0], get(f"{url}readyz")[0]
+
+    with mosquitto(tmp_path) as broker:
+        command, console = [*GRIDTICK, "page", "--broker", broker, "--listen", "0"], Console(broker)
+        with running(command, stdout=subprocess.PIPE, cwd=tmp_path) as process:
+            page = open_page(browser, url := process.stdout.readline().strip())
+            expect(page.get_by_text("Nothing has been heard from the daemon")).to_be_visible()
+            assert [get(url + path)[0] for path in ("healthz", "readyz", "api/periods", "api/history")] == [
+                503,
+                503,
+                503,
+                200,
+            ]
+            eventually(lambda: says("online") == (200, 200), "ready")
+            eventually(lambda: says("degraded", reason) == (200, 503), "alive and not ready")
+            expect(page.get_by_text(reason)).to_be_visible()
+            expect(page.locator("#old")).to_contain_text("It was last heard")
+            assert (get(f"{url}healthz")[0], json.loads(get(f"{url}api/state")[1])["alive"]) == (503, False)
+            assert get(url, Host="rebound.example")[0] == 403
+        assert (process.returncode, page.faults, list(tmp_path.glob("*.sqlite"))) == (0, [], [])
+
+
+@pytest.mark.parametrize(("example", "title", "count"), [("colocation", "Tenants", 4), ("cluster", "Events", 4)])
+def test_tenants_and_events_have_their_tables(example, title, count, ledger):
+    replay(Scenario(load_site(example), trace_of([9]), T0, T0 + 2701), ledger)
+    settled = Settled(example, ledger.location).read()
+    tables = {
+        block.get("title"): block.get("rows") for block in period_blocks(settled["statements"], settled["exact_micro"])
+    }
+    totals = {one["account"]: one["total"] for one in settled["statements"]}
+    assert len(tables[title]) == count
+    for name, *_, pays in tables[title]:
+        assert float(pays.replace(",", "")) == pytest.approx(totals[name], abs=0.011)
+
+
+@pytest.mark.parametrize("network", ["case33bw", "case14", "mv_oberrhein", "example_multivoltage"])
+def test_every_bus_has_a_place_of_its_own(network):
+    feeder = load_feeder(network)
+    places, parent = lay_out(feeder)
+    assert len(set(places.values())) == len(feeder.buses) == len(parent) + len(feeder.heads)
+    assert all(places[bus][0] == places[above][0] + 1 for bus, above in parent.items())
+
+
+def test_a_port_that_is_taken_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="--page: cannot listen"):
+        listen(str(taken.getsockname()[1]), "--page")
