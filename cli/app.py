@@ -5,20 +5,17 @@ from typing import Annotated
 
 import typer
 
-from . import app_coalition, app_ledger, app_studies
+from . import app_coalition, app_ledger, app_studies, trace
+from .file_flags import FileFlags, WindFlags
 from .options import (
     AsJson,
     BrokerUrl,
-    Column,
-    FileFlags,
     LedgerPlace,
     Market,
     Record,
     Seed,
     SiteFile,
     Start,
-    Unit,
-    WindFlags,
     duration_option,
     with_groups,
 )
@@ -34,6 +31,7 @@ app = typer.Typer(
 )
 app.add_typer(app_coalition.app)
 app.add_typer(app_studies.app)
+app.add_typer(trace.app)
 app.add_typer(app_ledger.app, name="ledger")
 
 
@@ -164,22 +162,6 @@ def simulate(
 
     scenario = load_scenario(site, None, wind, files, seed, start, duration, 86_400 if lock_step else 30 * 86_400)
     run_field(scenario, broker, duration, lock_step, as_json)
-
-
-@app.command()
-@with_groups
-def trace(
-    files: FileFlags,
-    file: Annotated[Path, typer.Argument(help="CSV or other text, Excel or Parquet; packed or not.")],
-    column: Column = None,
-    unit: Unit = None,
-    workload: Annotated[bool, typer.Option("--workload", help="It is a tenant's workload, not wind.")] = False,
-    as_json: AsJson = False,
-) -> None:
-    """Show how a wind file is read."""
-    from .trace import run_trace
-
-    run_trace(file, column, unit, workload, files.hints(), as_json)
 
 
 @app.command()

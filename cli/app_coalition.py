@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from .options import AsJson, FileFlags, WindFlags, with_groups
+from .file_flags import FileFlags, WindFlags
+from .options import AsJson, with_groups
 
 app = typer.Typer()
 

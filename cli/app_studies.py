@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from .options import AsJson, Column, Start
+from .file_flags import Column
+from .options import AsJson, Start
 
 app = typer.Typer()
 

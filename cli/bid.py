@@ -16,7 +16,7 @@ from ..reports.terminal import console
 from ..settlement import Prices
 from ..settlement.games import players_of
 from .answer import Answer
-from .options import FileFlags, WindFlags
+from .file_flags import FileFlags, WindFlags
 from .settle import flag_prices
 
 _TENANTS_TABLED = 8  # 255 coalitions.

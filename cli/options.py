@@ -4,21 +4,16 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-if TYPE_CHECKING:
-    from ..protocols.files.hints import FileHints
-    from ..protocols.files.trace import Trace
-
 _SECONDS = {"d": 86_400, "h": 3600, "m": 60, "min": 60, "s": 1}
 
-# The same as in `market` and `protocols`, which are too slow to import for --help.
+# The same as in `market`, which is too slow to import for --help.
 MarketMode = Literal["loss-aware", "one-to-one", "off"]
-DateOrder = Literal["dmy", "mdy"]
 
 
 def seconds(duration: str, least: float = 1) -> float:
@@ -41,10 +36,6 @@ SiteFile = Annotated[
 BrokerUrl = Annotated[
     str, typer.Option(metavar="URL", help="The broker, as mqtt://HOST:PORT or mqtts://USER@HOST:PORT.")
 ]
-Column = Annotated[str | None, typer.Option(metavar="NAME", help="The column, where several could be meant.")]
-Unit = Annotated[
-    str | None, typer.Option("--unit", metavar="UNIT", help="m/s, km/h, knots, mph, W, kW or MW, if the file has none.")
-]
 Start = Annotated[
     str | None,
     typer.Option(
@@ -60,51 +51,6 @@ LedgerPlace = Annotated[
 Record = Annotated[Path | None, typer.Option(metavar="FILE", help="Record the inputs, for replay --recording.")]
 OutFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
-
-
-@dataclass(frozen=True)
-class FileFlags:
-    """What data files may not say for themselves."""
-
-    date_order: Annotated[
-        DateOrder | None, typer.Option(help="Day first or month first, if the dates do not show it.")
-    ] = None
-    zone: Annotated[
-        str | None, typer.Option("--zone", metavar="ZONE", help="Of times that have none: +01:00, Europe/Oslo.")
-    ] = None
-    step: Annotated[float | None, duration_option("From row to row, in a file with no times.", 0.001)] = None
-    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook that has several.")] = None
-    where: Annotated[list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Read only such rows.")] = None
-    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="If not Unicode or Windows-1252.")] = None
-
-    def hints(self) -> "FileHints":
-        from pydantic import ValidationError
-
-        from ..protocols import InputError
-        from ..protocols.files.hints import FileHints
-
-        if any("=" not in pair for pair in self.where or ()):
-            raise InputError("--where: write it as COLUMN=VALUE")
-        keys: dict[str, Any] = asdict(self) | {"where": dict(pair.split("=", 1) for pair in self.where or ())}
-        try:
-            return FileHints(step_s=keys.pop("step"), **keys)
-        except ValidationError as error:
-            fault = error.errors()[0]
-            raise InputError(
-                f"--{fault['loc'][0]}: '{fault['input']}' {fault['msg'].removeprefix('Value error, ')}"
-            ) from None
-
-
-@dataclass(frozen=True)
-class WindFlags:
-    wind: Annotated[Path | None, typer.Option(metavar="FILE", help="Recorded wind. See: gridtick trace --help")] = None
-    column: Column = None
-    unit: Unit = None
-
-    def read(self, flags: FileFlags) -> "Trace | None":
-        from ..protocols.files.wind import read_wind
-
-        return self.wind and read_wind(self.wind, self.column, self.unit, flags.hints())
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,24 +1,44 @@
-"""`gridtick trace`."""
+"""`gridtick trace`. The work is imported late, so that --help is instant."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
+import typer
 
-from ..protocols.clock import rfc3339
-from ..protocols.files.hints import FileHints
-from ..protocols.files.trace import Origin, Trace
-from ..protocols.files.wind import read_wind
-from ..protocols.files.workloads import read_workload
-from ..reports.blocks import span
-from ..reports.terminal import console, print_json
+from .file_flags import Column, FileFlags, Unit
+from .options import AsJson, with_groups
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ..protocols.files.hints import FileHints
+    from ..protocols.files.trace import Trace
+
+app = typer.Typer()
 
 _LISTED = 5
 _SUFFIX = {"m/s": "_m_s", "kW": "_kw", "": ""}
 
 
-def describe(trace: Trace) -> dict[str, Any]:
-    def stretches(rows: np.ndarray) -> list[dict[str, Any]]:
+@app.command()
+@with_groups
+def trace(
+    files: FileFlags,
+    file: Annotated[Path, typer.Argument(help="CSV or other text, Excel or Parquet; packed or not.")],
+    column: Column = None,
+    unit: Unit = None,
+    workload: Annotated[bool, typer.Option("--workload", help="It is a tenant's workload, not wind.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show how a wind file is read."""
+    run_trace(file, column, unit, workload, files.hints(), as_json)
+
+
+def describe(trace: "Trace") -> dict[str, Any]:
+    from ..protocols.clock import rfc3339
+    from ..protocols.files.trace import Origin
+
+    def stretches(rows: "np.ndarray") -> list[dict[str, Any]]:
         return [
             {"start": rfc3339(start, trace.zone), "end": rfc3339(end, trace.zone), "length_s": round(end - start, 3)}
             | ({"value": value[0]} if value else {})
@@ -45,8 +65,13 @@ def describe(trace: Trace) -> dict[str, Any]:
 
 
 def run_trace(
-    file: Path, column: str | None, unit: str | None, workload: bool, hints: FileHints, as_json: bool
+    file: Path, column: str | None, unit: str | None, workload: bool, hints: "FileHints", as_json: bool
 ) -> None:
+    from ..protocols.files.wind import read_wind
+    from ..protocols.files.workloads import read_workload
+    from ..reports.blocks import span
+    from ..reports.terminal import console, print_json
+
     trace = read_workload(file, column, hints) if workload else read_wind(file, column, unit, hints)
     facts = describe(trace)
     if as_json:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from typing import Any
 
-from ..cli.options import FileFlags, MarketMode, WindFlags
+from ..cli.file_flags import FileFlags, WindFlags
+from ..cli.options import MarketMode
 from ..cli.sites import vet
 from ..daemon.control.flows import FlowResult
 from ..protocols import InputError, Site, load_site

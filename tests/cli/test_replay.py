@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridtick.cli.options import FileFlags, WindFlags
+from gridtick.cli.file_flags import FileFlags, WindFlags
 from gridtick.daemon.books.ledger import Ledger
 from gridtick.experiments.offline import replay
 from gridtick.experiments.scenario import Scenario, load_scenario
