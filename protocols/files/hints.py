@@ -46,5 +46,17 @@ class FileHints(Section):
 class PriceHints(FileHints):
     """What can also be said about a price file."""
 
+    day_ahead_column: str | None = None
+    shortfall_column: str | None = None
+    surplus_column: str | None = None
+    imbalance_column: str | None = None
+
+
+class KeywordHints(PriceHints):
+    """Hints that were given as keyword arguments in Python."""
+
+    def flag(self, key: str) -> str:
+        return f"the argument {key} ="
+
 
 NO_HINTS = FileHints()

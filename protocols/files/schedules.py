@@ -26,6 +26,8 @@ _PRICE_COLUMNS = {
     "surplus_per_mwh": ["surplus_per_mwh", "surplus_price", "balancingpowerpricedown{}"],
     "single": ["imbalance_per_mwh", "imbalance_price", "imbalanceprice{}"],
 }
+PRICE_VERSION = 2
+DOUBTFUL = "doubtful"
 PRICE_HEADER = "day_ahead_per_mwh, shortfall_per_mwh and surplus_per_mwh (or one imbalance_per_mwh)"
 
 
@@ -105,7 +107,9 @@ def price_columns(table: Table, currency: str, allow_missing: bool) -> dict[str,
     return prices
 
 
-def read_prices(paths: Iterable[Path | str], currency: str, hints: FileHints = NO_HINTS) -> list[Schedule]:
+def read_prices(
+    paths: Iterable[Path | str], currency: str, hints: FileHints = NO_HINTS, version: int = 2
+) -> list[Schedule]:
     schedules = []
     for path in map(Path, paths):
         table = read_table(path, lambda keys: any(map(is_time, keys)), f"a time column, and {PRICE_HEADER}", hints)

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC
-from typing import Literal
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..errors import InputError, notice
 from .headers import column_key
 from .tables import Table
 from .times import read_times, same_time
-from .trace import Origin, Trace
+from .trace import Origin, Trace, TraceUnit
 
 
 def has_column(keys: list[str], wanted: str) -> bool:
@@ -36,9 +35,7 @@ def pick_column(table: Table, wanted: str | None, fits: Callable[[str], object],
     return found[0]
 
 
-def as_trace(
-    table: Table, values: np.ndarray, unit: Literal["m/s", "kW", ""], column: str, written: str | None
-) -> Trace:
+def as_trace(table: Table, values: np.ndarray, unit: TraceUnit, column: str, written: str | None) -> Trace:
     """`values` goes by row, with NaN for the missing. A row that is there twice counts once."""
     path, valid = table.path, ~np.isnan(values)
     if not valid.any():

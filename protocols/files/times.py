@@ -24,7 +24,7 @@ _PARTS = {
     "minute": ("minute", "mn", "min", "mm"),
     "second": ("second", "sec", "ss"),
 }
-_OTHERS = ("timestamp", "ts", "datetime", "zeitstempel", "hour", "hourutc", "timeutc", "start", "period")
+_OTHERS = ("timestamp", "ts", "datetime", "zeitstempel", "hour", "hourutc", "timeutc", "start", "period", "seconds")
 _TIME_WORDS = {*_DATES, *_CLOCKS, *_OTHERS, *_PARTS["year"], *ZONE_HOURS}
 _YEAR_LAST = r"^(\d\d?)([/. -])(\d\d?)[/. -](\d{4}|\d\d)\b(.*)"
 _ZONED = r"\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
@@ -135,7 +135,9 @@ def _parse(table: Table, column: str) -> tuple[np.ndarray, timezone | None]:
         seconds = table.numbers(column)
         seconds = seconds / 1000 if (seconds >= 6e11).all() else seconds
         key, unix = column_key(column), (seconds >= 1e8) & (seconds < 4e9)
-        counted = (seconds >= 0) & (seconds < 1e8) & (seconds[0] == 0) & key.endswith(("time", "timestamp", "_s"))
+        counted = (
+            (seconds >= 0) & (seconds < 1e8) & (seconds[0] == 0) & key.endswith(("time", "timestamp", "_s", "seconds"))
+        )
         table.refuse(~(unix | counted), column, f"is neither Unix seconds nor seconds counted from 0. {_EXAMPLE}")
         return seconds, UTC
 

@@ -8,6 +8,9 @@ from typing import Literal
 
 import numpy as np
 
+TraceUnit = Literal["m/s", "kW", "W/m2", ""]
+
+FIRST_DATED_S = 1e8  # March 1973. A smaller number of seconds is a count from the start of the record.
 _GAP_STEPS = 1.5
 _STUCK_S, _STUCK_SAMPLES = 3600.0, 6
 
@@ -31,8 +34,13 @@ class Trace:
     source: str
     zone: tzinfo = UTC
     notices: tuple[str, ...] = ()
-    unit: Literal["m/s", "kW", ""] = "m/s"
+    unit: TraceUnit = "m/s"
     origin: Origin | None = None
+
+    @property
+    def dated(self) -> bool:
+        """Whether its times are calendar times. Those of a file that has none count from Unix time 0."""
+        return self.start_s >= FIRST_DATED_S
 
     @cached_property
     def step_s(self) -> float:
