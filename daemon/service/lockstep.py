@@ -133,9 +133,9 @@ class LockStep:
         while True:
             reasons = [f"broker: {link.fault}" for link in links if link.fault][:1]
             reasons += [f"recording: {self._journal.fault}"] * bool(self._journal.fault)
-            stale = self._stepper.controller.stale_inputs if self._stepper else []
+            findings = self._stepper.controller.findings if self._stepper else {}
             status = Status(
-                state="degraded" if reasons else "online", reasons=reasons, dropped=self._dropped(), stale=stale
+                state="degraded" if reasons else "online", reasons=reasons, dropped=self._dropped(), **findings
             )
             self._herald.announce(status, self._link)
             self._has_mail.set()  # So that a stop is seen.

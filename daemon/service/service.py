@@ -272,8 +272,7 @@ class Service:
             }
             reasons = [f"{part}: {fault}" for part, fault in faults.items() if fault]
             state = "degraded" if reasons else "online" if ready else "starting"
-            stale, out = controller.stale_inputs, controller.not_following
-            status = Status(state=state, reasons=reasons, dropped=self._dropped(), stale=stale, not_following=out)
+            status = Status(state=state, reasons=reasons, dropped=self._dropped(), **controller.findings)
             if self._herald.announce(status, self._link):
                 self._link.send(Packet("", self.timing.metrics(self._clock.now())))
             await asyncio.sleep(0.05)

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 MAX_RATE_PER_S, MAX_BURST = 200, 2000  # For each topic. The burst takes what a broker queues for an absent client.
 _BACKLOG = 10_000  # Readings and statements kept while the broker is away.
-_NEWEST_ONLY, _RETAINED = {"dispatch", "grid", "metrics"}, {"status", "grid"}
+_NEWEST_ONLY, _RETAINED = {"dispatch", "grid", "metrics", "view"}, {"status", "grid"}
 _IN_FLIGHT = 20
 _TIMEOUT_S = 3.0
 _ACK_S = 1.2  # With a status every second, dispatch to a frozen broker ends within half a command's validity.
