@@ -1,11 +1,5 @@
-"""Ctrl-C, `kill` and a closed terminal all ask for an orderly stop."""
+"""The former home of `on_stop_signal`."""
 
-import signal
-from collections.abc import Callable
+from ..experiments.signals import on_stop_signal
 
-
-def on_stop_signal(stop: Callable[[], object]) -> None:
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):  # As under nohup.
-            signal.signal(number, lambda *_: stop())
+__all__ = ["on_stop_signal"]

@@ -7,12 +7,12 @@ import os
 import socket
 from collections.abc import Iterator
 
-from ..cli.signals import on_stop_signal
 from ..daemon.service.workers import follow_parent
 from ..protocols import InputError, Site, load_site
 from ..protocols.logs import configure_logs, log_level
 from ..protocols.mqtt.broker import Broker
 from ..protocols.mqtt.link import run_loop
+from .signals import on_stop_signal
 
 
 def listen(address: str, flag: str) -> tuple[socket.socket, str]:

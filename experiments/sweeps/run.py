@@ -9,7 +9,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from ...cli.signals import on_stop_signal
 from ...daemon.books.ledger import Ledger
 from ...protocols import InputError, Site
 from ...protocols.errors import first_line
@@ -19,6 +18,7 @@ from ...reports.terminal import output_file, print_blocks, print_json
 from ...settlement import MICRO
 from ..offline import replay
 from ..scenario import Stretch, scenario_of
+from ..signals import on_stop_signal
 from .grid import Run, read_grid
 from .table import FIGURES, label, summary_blocks, write_results
 
