@@ -10,6 +10,8 @@ from ..reports.blocks import Block, section, text
 from ..reports.document import report_html
 from ..reports.terminal import output_file, print_blocks, print_json
 
+Result = dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Answer:
@@ -21,10 +23,12 @@ class Answer:
     report: Path | None
     as_json: bool
 
-    def give(self, result: dict[str, Any], show: Callable[[dict[str, Any]], Iterable[Block]], headline: str) -> None:
+    def give(
+        self, result: Result, show: Callable[[Result], Iterable[Block]], headline: Callable[[Result], str]
+    ) -> None:
         if self.report:
             repeat = Provenance.of([self.command, self.files[0]], self.flags, self.files).section()
-            sections = [section("", [text(headline, "lead"), *show(result)], wide=True), repeat]
+            sections = [section("", [text(headline(result), "lead"), *show(result)], wide=True), repeat]
             with output_file(self.report, self.files, "--report") as file:
                 file.write(report_html(f"gridtick {self.command}: {self.files[0].name}", sections))
         if self.as_json:

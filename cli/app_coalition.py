@@ -49,15 +49,22 @@ def settle(
     as_json: AsJson = False,
 ) -> None:
     """Share a coalition's imbalance cost."""
+    from ..experiments.coalition.settle import check_rule_name, compare_rules, load_periods, share_cost
+    from ..protocols import InputError
+    from ..reports.coalition.settle import comparison_headline, shares_headline, show_comparison, show_shares
     from .answer import Answer
-    from .settle import load_periods, run_settle
 
+    known_rule = check_rule_name(rule)
+    if compare and out:
+        raise InputError("--out: writes one rule's shares. Leave out --compare, and name the rule with --rule")
     periods = load_periods(file, prices, (day_ahead, shortfall, surplus), currency, files.hints())
     flags = {"rule": rule, "compare": compare, "axioms": axioms, "prices": prices, "currency": currency, "seed": seed}
     flags |= {"day_ahead": day_ahead, "shortfall": shortfall, "surplus": surplus, **vars(files)}
-    run_settle(
-        periods, rule, compare, axioms, seed, out, Answer("settle", [file, *(prices or ())], flags, report, as_json)
-    )
+    answer = Answer("settle", [file, *(prices or ())], flags, report, as_json)
+    if compare:
+        answer.give(compare_rules(periods, axioms, seed), show_comparison, comparison_headline)
+    else:
+        answer.give(share_cost(periods, known_rule, axioms, seed, out), show_shares, shares_headline)
 
 
 @app.command()
@@ -80,13 +87,17 @@ def bid(
     as_json: AsJson = False,
 ) -> None:
     """Plan tenants' joint day-ahead bid, and their shares."""
+    from ..experiments.coalition.bid import load_demand, plan_from_history
+    from ..experiments.coalition.settle import flag_prices
+    from ..reports.coalition.bid import bids_headline, show_bids
     from .answer import Answer
-    from .bid import load_demand, run_bid
 
     flags = {"day_ahead": day_ahead, "shortfall": shortfall, "surplus": surplus, "site": site, "hour": hour}
     inputs = [Path(one) for one in (file, site, wind.wind) if one]
     answer = Answer("bid", inputs, flags | vars(wind) | vars(files), report, as_json)
-    run_bid(*load_demand(file, site, wind, files), (day_ahead, shortfall, surplus), hour, answer)
+    history, demand_mw = load_demand(file, site, wind.read(files), files.hints())
+    plan = plan_from_history(history, demand_mw, flag_prices((day_ahead, shortfall, surplus)), hour)
+    answer.give(plan, show_bids, bids_headline)
 
 
 @app.command()
@@ -102,9 +113,15 @@ def contract(
     as_json: AsJson = False,
 ) -> None:
     """Find each producer's own best day-ahead contract."""
-    from .contract import run_contract
+    from ..experiments.coalition.contract import best_contracts
+    from ..reports.coalition.bid import show_contracts
+    from ..reports.terminal import print_blocks, print_json
 
-    run_contract(file, prices, day_ahead, currency, files.hints(), as_json)
+    result = best_contracts(file, prices, day_ahead, currency, files.hints())
+    if as_json:
+        print_json(result)
+    else:
+        print_blocks(show_contracts(result))
 
 
 @app.command()
@@ -115,7 +132,9 @@ def shift(
     as_json: AsJson = False,
 ) -> None:
     """Move work between data centers for one event, and share the gain."""
+    from ..experiments.coalition.shift import shift_from_file
+    from ..reports.coalition.shift import shift_headline, show_shift
     from .answer import Answer
-    from .shift import run_shift
 
-    run_shift(file, seed, Answer("shift", [file], {"seed": seed}, report, as_json))
+    answer = Answer("shift", [file], {"seed": seed}, report, as_json)
+    answer.give(shift_from_file(file, seed), show_shift, shift_headline)

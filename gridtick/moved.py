@@ -8,7 +8,9 @@ from typing import Any
 
 # Each released module that is gone, and the modules that have its names now.
 MOVED = {
+    "cli.bid": ["experiments.coalition.bid", "reports.coalition.bid"],
     "cli.output": ["reports.terminal"],
+    "cli.settle": ["experiments.coalition.settle", "reports.coalition.settle"],
     "daemon.flows": ["daemon.control.flows"],
     "daemon.ledger": ["daemon.books.ledger"],
     "daemon.records": ["daemon.books.records"],

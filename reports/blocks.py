@@ -56,3 +56,8 @@ def in_cents(amounts: dict[str, float]) -> list[float]:
 def span(seconds: float) -> str:
     size, unit = (3600, "h") if seconds % 3600 == 0 else (60, "min") if seconds % 60 == 0 else (1, "s")
     return f"{seconds / size:.10g} {unit}"
+
+
+def counted(number: int, noun: str) -> str:
+    """As in 1 period, or 1,440 periods."""
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -1,18 +1,16 @@
-"""`gridtick contract`."""
+"""Each producer's own best day-ahead contract."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..market import best_contract, expected_penalties
-from ..protocols import InputError
-from ..protocols.fields import MAX_PRICE_PER_MWH
-from ..protocols.files.hints import FileHints
-from ..protocols.files.schedules import PRICE_HEADER, History, read_history, read_prices
-from ..protocols.terms import PRICES, Schedule, Terms
-from ..reports.blocks import figure
-from ..reports.terminal import print_json, print_table
+from ...market import best_contract, expected_penalties
+from ...protocols import InputError
+from ...protocols.fields import MAX_PRICE_PER_MWH
+from ...protocols.files.hints import FileHints
+from ...protocols.files.schedules import PRICE_HEADER, History, read_history, read_prices
+from ...protocols.terms import PRICES, Schedule, Terms
 
 
 def past_prices(schedules: list[Schedule], history: History) -> dict[int, np.ndarray]:
@@ -23,14 +21,9 @@ def past_prices(schedules: list[Schedule], history: History) -> dict[int, np.nda
     return {int(h): prices[complete & (hour == h)] for h in np.unique(hour[complete])}
 
 
-def run_contract(
-    file: Path,
-    price_files: list[Path],
-    day_ahead: float | None,
-    currency: str,
-    hints: FileHints,
-    as_json: bool,
-) -> None:
+def best_contracts(
+    file: Path, price_files: list[Path], day_ahead: float | None, currency: str, hints: FileHints
+) -> dict[str, Any]:
     if day_ahead is not None and not abs(day_ahead) <= MAX_PRICE_PER_MWH:
         raise InputError("--day-ahead: give a price of at most a million in size")
     history = read_history(file, "MW", hints)
@@ -48,12 +41,4 @@ def run_contract(
         hours.append(
             {"hour": hour, **{name: round(value, 6) for name, value in figures.items()}, "contract_mw": contracts}
         )
-    if as_json:
-        print_json({"hours": hours})
-        return
-    rows = [
-        [str(hour), *map(figure, figures), *(figure(mw, 3) for mw in contracts.values())]
-        for hour, *figures, contracts in (row.values() for row in hours)
-    ]
-    headings = ["Hour", "Day-ahead", "Shortfall", "Surplus", *history.names]
-    print_table("The price, the expected penalties a MWh, and each producer's best contract in MW", headings, rows)
+    return {"hours": hours}

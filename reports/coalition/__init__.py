@@ -1,0 +1,1 @@
+"""The results of `settle`, `bid`, `contract` and `shift` as tables and charts."""
