@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 PRICES = ("day_ahead_per_mwh", "shortfall_per_mwh", "surplus_per_mwh")
+TARGET = "target"  # The name of the operator's schedule.
 
 
 @dataclass(frozen=True)
