@@ -1,29 +1,48 @@
-"""The field as one object with no I/O: dispatch and the time go in, readings come out.
+"""The field as one object with no I/O: dispatch and the time go in, readings come out."""
 
-Turbines report each new sample. On the minute, every bus's meter, pool and tenant reports. A pool also reports
-whenever its busy servers change. Nothing changes between events, so energy is exact.
-"""
-
-import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..protocols import Packet, Site
+from ..protocols import InputError, Packet, Site
 from ..protocols.files.trace import Trace
-from ..protocols.messages import Dispatch, Message, MeterReading, Route, TenantReading, WindSample
-from ..protocols.site.datafiles import tenant_workload
-from ..protocols.site.participants import Buyer, Tenant
-from .cluster import SimulatedCluster
-from .head_power import Minute, Scope, State
-from .message_delay import Wire
-from .pool import SimulatedPool
+from ..protocols.messages import Dispatch, Message, Route
+from ..settlement import OPERATOR
+from .agenda import Actor, Agenda, Packets
+from .head_power import Minute, Totals
+from .message_delay import Outbox, Wire
+from .meters import Meters
+from .plant import Plant, PowerFlow
+from .recorder import Recorder, Series
+from .signals import next_tick
+from .twins.base import Columns
+from .twins.cluster import SimulatedCluster
+from .twins.operator import HeadMeter
+from .twins.pool_model import PoolModel
+from .weather.sources import Run
+
+_LEAST_STEP_S = 0.001
+
+
+class _OnTheMinute:
+    """Sends these reports at the start, and on every minute."""
+
+    def __init__(self, start_s: float, reports: Callable[[float], Packets]) -> None:
+        self.due_s, self._reports = start_s, reports
+
+    def act(self, now_s: float) -> Packets:
+        self.due_s = next_tick(now_s, 60.0)
+        return self._reports(now_s)
 
 
 class Field:
-    """Plays `trace` from `trace_start_s` (by default, `start_s`). `on_minute` is called as each minute ends."""
+    """Plays `trace` from `trace_start_s` (by default, `start_s`). `on_minute` is called as each minute ends.
+
+    `winds` gives turbines their own traces, on the same time axis. `pools` puts the user's models in place of the
+    simulated pools' response. `on_series` is given chunks of the state at every `step_s`. Raises InputError.
+    """
 
     def __init__(
         self,
@@ -32,176 +51,157 @@ class Field:
         start_s: float,
         trace_start_s: float | None = None,
         on_minute: Callable[[Minute], None] = lambda _: None,
+        *,
+        winds: Mapping[str, Trace] | None = None,
+        pools: Mapping[str, PoolModel] | None = None,
+        step_s: float | None = None,
+        on_series: Callable[[Columns], None] | None = None,
     ) -> None:
-        self.site, self._trace, self._on_minute = site, trace, on_minute
-        self._now_s = self._start_s = self._meters_due_s = start_s
+        if step_s is not None and not _LEAST_STEP_S <= step_s < math.inf:
+            raise InputError(f"the step of the series is {step_s:g} s. Give one of at least 1 ms")
+        self.site, self._on_minute = site, on_minute
+        self._now_s = self._start_s = start_s
         self._minute_s = start_s // 60 * 60
-        lead_s = 0.0 if trace_start_s is None else trace_start_s - start_s
-        self._consumers = [*site.buyers, *site.tenants]  # Those with a turbine.
-        self._wind_lead_s = [lead_s + consumer.wind_offset_days * 86_400 for consumer in self._consumers]
-        self._wind_due_s = [start_s] * len(self._consumers)
-        self._contract_kw = np.array([buyer.contract_kw for buyer in site.buyers])
-        self._draw_kw, self._drawn_kwh = np.zeros((2, len(self._consumers)))
-        bus = {unit.id: unit.bus for unit in site.units}
-        self._at = [site.grid.index[bus[unit.id]] for unit in (*self._consumers, *site.pools)]
-        self._register_kwh = np.zeros(len(site.grid.buses))
-        self._pools = {pool.id: SimulatedPool(pool, site.market.ramp_kw_per_cycle, start_s) for pool in site.pools}
-        self._untraded = copy.deepcopy(self._pools)  # The same pools at the same levels, with no market.
-        self._cluster = SimulatedCluster(site, start_s)
+        run = Run(trace, winds or {}, start_s, start_s if trace_start_s is None else trace_start_s)
+        random = np.random.default_rng(abs(site.simulation.seed))
+        self._plant = plant = Plant(site, run, pools or {}, random)
+        self._dispatched = {twin.id: twin for twin in plant.dispatched}
+        series = Series(plant, start_s, step_s, on_series) if step_s and on_series else None
+        self._recorder = Recorder(plant, start_s, series)
+        self._meters = Meters(plant, self._recorder, start_s, random)
+        self._cluster = SimulatedCluster(site, start_s, self._follow_routes)
         self._inbound, self._outbound = Wire(site.simulation, "in"), Wire(site.simulation, "out")
-        self._random = np.random.default_rng(abs(site.simulation.seed))
-        self._background_kw, self._wander = np.array(site.background_kw), np.zeros(len(site.background_kw))
-        self._workloads = {tenant.id: tenant_workload(tenant.workload) for tenant in site.tenants if tenant.workload}
-        self._scope = Scope(site.grid)
-        self._state = self._observe()
+        self._targets = Outbox()  # The yardstick for the figures is neither delayed nor lost.
+
+        # Meters come last, so that they see all that happens at their instant.
+        actors: list[Actor] = [*plant.buyers, self._cluster, *plant.pools, *plant.batteries]
+        actors += [_OnTheMinute(start_s, self._minute_reports), self._meters]
+        if head_meter := HeadMeter.of(site, start_s, self._head_kw):
+            self._head_flow = PowerFlow(site)
+            actors.append(head_meter)
+        self._agenda = Agenda(actors)
+        self._due_s = start_s
 
     @property
     def due_s(self) -> float:
         """When the field next does something by itself."""
-        own = [self._meters_due_s, self._cluster.due_s, *self._wind_due_s, *(p.due_s for p in self._pools.values())]
-        return min(self._inbound.due_s, self._outbound.due_s, *own)
+        return self._due_s
 
-    def advance(self, now_s: float) -> list[Packet[Message]]:
+    def advance(self, now_s: float) -> Packets:
         """Play everything that is due up to and at `now_s`. A dispatch at the instant of a reading shows in it."""
         packets = []
-        while (due_s := self.due_s) <= now_s:
-            self._hold_until(due_s)
-            reports = [report for packet in self._inbound.take(due_s) for report in self._obey(packet)]
-            self._outbound.put(reports + self._act(), due_s)
-            packets += self._outbound.take(due_s)
+        while self._due_s <= now_s:
+            packets += self._play(self._due_s)
+            self._due_s = min(self._agenda.due_s, self._inbound.due_s, self._outbound.due_s, self._targets.due_s)
         return packets
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         """Take a route or a dispatch. It acts when the field is next advanced past its arrival."""
-        if isinstance(packet.body, Route) or (isinstance(packet.body, Dispatch) and packet.address in self._pools):
-            self._inbound.put([packet], max(now_s, self._now_s))
+        kind, now_s = type(packet.body), max(now_s, self._now_s)
+        if kind is Route or (kind is Dispatch and packet.address in self._dispatched):
+            self._inbound.put([packet], now_s)
+            self._due_s = min(self._due_s, self._inbound.due_s)
+        elif kind is Dispatch and packet.address == OPERATOR:
+            self._targets.put(packet, now_s)
+            self._due_s = min(self._due_s, now_s)
 
-    def finish(self, now_s: float) -> list[Packet[Message]]:
+    def finish(self, now_s: float) -> Packets:
         """End the run: the last minute's row, whole or not, and closing readings."""
         packets = self.advance(math.nextafter(now_s, 0))
-        self._hold_until(now_s)
-        if self._now_s > max(self._minute_s, self._start_s):
-            self._on_minute(self._scope.end_minute(self._minute_s))
-        return packets + self._outbound.take(math.inf) + self._readings()
+        self._now_s = now_s = max(now_s, self._now_s)
+        if now_s > max(self._minute_s, self._start_s):
+            self._end_minute()
+        packets += self._outbound.take(math.inf)
+        packets += [twin.report(now_s) for twin in (*self._plant.pools, *self._plant.batteries)]
+        return packets + self._cluster.reports(now_s) + self._meters.close(now_s)
 
     def summary(self) -> dict[str, Any]:
-        scope = self._scope
-        return {
-            **scope.by_minute.summary(),
-            "residual_fluctuation_time_weighted": scope.by_time.residual,
-            "shortage_kwh": round(scope.shortage_kwh, 4),
-            "reduction_kwh": round(sum(pool.reduction_kwh for pool in self._pools.values()), 4),
-            "pools": {name: self._pool_summary(pool) for name, pool in self._pools.items()},
+        plant, recorder = self._plant, self._recorder
+        summary = {
+            **recorder.by_minute.summary(),
+            "residual_fluctuation_time_weighted": recorder.figures.by_time.residual,
+            "by_time": recorder.figures.by_time.summary(),
+            **recorder.figures.summary(),
+            "shortage_kwh": round(recorder.shortage_kwh, 4),
+            "reduction_kwh": round(sum(pool.reduction_kwh for pool in plant.pools), 4),
+            "pools": {pool.id: pool.summary() for pool in plant.pools},
         }
+        if plant.batteries:
+            summary["batteries"] = {battery.id: battery.summary() for battery in plant.batteries}
+        if plant.exporters:
+            summary["exporters"] = {buyer.id: buyer.summary() for buyer in plant.exporters}
+        return summary
 
-    def _pool_summary(self, pool: SimulatedPool) -> dict[str, float]:
-        figures = {
-            "reduction_kwh": pool.reduction_kwh,
-            "market_revenue": pool.market_revenue,
-            "revenue": pool.revenue,
-            "profit": pool.profit,
-            "profit_without_market": self._untraded[pool.pool.id].profit,
-            "served_requests": pool.served,
-            "forwarded_requests": pool.forwarded,
-        }
-        return {name: round(value, 4) for name, value in figures.items()}
+    def totals(self) -> Totals:
+        """Up to the minute that has just ended, when `on_minute` calls it."""
+        plant, by_time = self._plant, self._recorder.figures.by_time
+        extra_kwh = {tenant.id: 0.0 for tenant in plant.tenants}
+        extra_kwh |= {pool.id: -pool.reduction_kwh for pool in plant.pools}
+        extra_kwh |= {battery.id: battery.charged_kwh - battery.discharged_kwh for battery in plant.batteries}
+        by_voltage_kwh = self._recorder.by_voltage_kwh.tolist()
+        for buyer in plant.buyers:
+            extra_kwh[buyer.id] = buyer.curtailed_kwh + plant.share_of_bus[buyer.id] * by_voltage_kwh[buyer.bus]
+        return Totals(
+            seconds=float(by_time.weight),
+            mean_kw=by_time.mean_kw,
+            std_kw=by_time.std_kw,
+            reduction_kwh=sum(pool.reduction_kwh for pool in plant.pools),
+            market_revenue=sum(pool.market_revenue for pool in plant.pools),
+            extra_kwh=extra_kwh,
+        )
 
-    def _hold_until(self, now_s: float) -> None:
-        if (seconds := now_s - self._now_s) <= 0:
-            return
+    @property
+    def last_minute(self) -> Columns | None:
+        """A row for each state, from its `time`: the head, the target, and what pools and batteries were told and
+        did."""
+        return self._recorder.last_minute
+
+    @property
+    def worst_minute(self) -> Columns | None:
+        """As `last_minute`, for the one that was furthest from the target, or with no target the least steady."""
+        return self._recorder.worst_minute
+
+    def _play(self, now_s: float) -> Packets:
         self._now_s = now_s
-        self._scope.hold(self._state, seconds)
-        self._register_kwh += self._state.load_kw * (seconds / 3600)
-        self._drawn_kwh += self._draw_kw * (seconds / 3600)
-        for pool, untraded in zip(self._pools.values(), self._untraded.values(), strict=True):
-            untraded.busy = untraded.level = pool.level
-            pool.run_until(now_s)
-            untraded.run_until(now_s)
         if now_s >= self._minute_s + 60:
-            self._on_minute(self._scope.end_minute(self._minute_s))
-            self._minute_s += 60
+            self._end_minute()
+            self._plant.plan(now_s, self._minute_s + 60)
+            for buyer in self._plant.buyers:
+                self._agenda.update(buyer)
+        packets: Packets = []
+        if self._inbound.due_s <= now_s:
+            for packet in self._inbound.take(now_s):
+                packets += self._obey(packet, now_s)
+        for _, body in self._targets.take(now_s):
+            assert isinstance(body, Dispatch)
+            self._plant.operator.obey(body, now_s)
+        return self._outbound.carry(packets + self._agenda.act(now_s), now_s)
 
-    def _obey(self, packet: Packet[Message]) -> list[Packet[Message]]:
-        if isinstance(packet.body, Route):
-            self._cluster.receive(packet.address, packet.body, self._now_s)
-        elif isinstance(packet.body, Dispatch):
-            pool = self._pools[packet.address]
-            before = pool.busy, pool.level
-            pool.obey(packet.body)
-            if (pool.busy, pool.level) != before:
-                return [Packet(packet.address, pool.report())]
-        return []
+    def _end_minute(self) -> None:
+        minute = self._recorder.end_minute(self._minute_s, self._now_s)
+        self._minute_s += 60
+        self._on_minute(minute)
 
-    def _act(self) -> list[Packet[Message]]:
-        now_s, packets, is_kw = self._now_s, [], self._trace.unit == "kW"
-        on_the_minute = self._meters_due_s <= now_s
-        for index, consumer in enumerate(self._consumers):
-            if on_the_minute or self._wind_due_s[index] <= now_s:
-                wind, next_s = self._trace.at(now_s + self._wind_lead_s[index])
-                self._wind_due_s[index] = next_s - self._wind_lead_s[index]
-                if isinstance(consumer, Buyer):
-                    wind_kw = max(0.0, wind) if is_kw else consumer.wind_kw(wind)
-                    self._draw_kw[index] = max(0.0, self.site.load_kw[consumer.id] - wind_kw)
-                    sample = WindSample(ts=now_s, p_kw=wind_kw) if is_kw else WindSample(ts=now_s, speed_m_s=wind)
-                    packets.append(Packet(consumer.id, sample))
-                else:
-                    self._draw_kw[index] = consumer.net_kw(self._arrivals_per_s(consumer), wind, is_kw)
-        if self._cluster.due_s <= now_s:
-            packets += self._cluster.act(now_s)
-            for name, pool in self.site.pool_of.items():
-                for pools in (self._pools, self._untraded):
-                    pools[pool.id].follow(self._cluster.route(name, now_s))
-        for name, pool in self._pools.items():
-            if pool.due_s <= now_s:
-                pool.recover()
-                packets.append(Packet(name, pool.report()))
-        if on_the_minute and (swing := self.site.simulation.background_swing):
-            # Each bus wanders by itself, and forgets in about half an hour.
-            self._wander = 0.97 * self._wander + math.sqrt(1 - 0.97**2) * self._random.standard_normal(
-                len(self._wander)
-            )
-            self._background_kw = self.site.background_kw * (1 + swing * self._wander).clip(min=0)
-        self._state = self._observe()
-        if on_the_minute:
-            self._meters_due_s = self._minute_s + 60
-            packets += self._readings()
-        return packets
+    def _obey(self, packet: Packet[Any], now_s: float) -> Packets:
+        if type(packet.body) is Route:
+            self._cluster.receive(packet.address, packet.body, now_s)
+            self._agenda.update(self._cluster)
+            return []
+        twin = self._dispatched[packet.address]
+        reports = twin.obey(packet.body, now_s)
+        self._agenda.update(twin)
+        return reports
 
-    def _readings(self) -> list[Packet[Message]]:
-        noise = self.site.simulation.meter_noise * self._random.standard_normal(len(self._register_kwh))
-        meters = zip(
-            self.site.grid.buses,
-            (self._state.load_kw * (1 + noise)).round(6).tolist(),
-            self.site.grid.load_kvar,
-            self._register_kwh.round(6).tolist(),
-            strict=True,
-        )
-        reports: list[Packet[Message]] = [Packet(name, pool.report()) for name, pool in self._pools.items()]
-        reports += self._cluster.reports(self._now_s)
-        for consumer, kw, kwh in zip(self._consumers, self._draw_kw.round(6), self._drawn_kwh.round(6), strict=True):
-            if isinstance(consumer, Tenant):
-                reports.append(Packet(consumer.id, TenantReading(ts=self._now_s, p_kw=kw, energy_kwh=kwh)))
-        return reports + [
-            Packet(str(bus), MeterReading(ts=self._now_s, p_kw=kw, q_kvar=kvar, energy_kwh=kwh))
-            for bus, kw, kvar, kwh in meters
-        ]
+    def _follow_routes(self, now_s: float) -> None:
+        site_of = {pool.id: name for name, pool in self.site.pool_of.items()}
+        for pool in self._plant.pools:
+            if pool.id in site_of:
+                pool.follow(self._cluster.route(site_of[pool.id], now_s), now_s)
+                self._agenda.update(pool)
 
-    def _observe(self) -> State:
-        def by_bus(pool_kw: list[float]) -> np.ndarray:
-            return np.bincount(self._at, [*self._draw_kw, *pool_kw], len(self._register_kwh)) + self._background_kw
+    def _minute_reports(self, now_s: float) -> Packets:
+        reports: Packets = [pool.report(now_s) for pool in self._plant.pools if not pool.reports_steadily]
+        return reports + self._cluster.reports(now_s)
 
-        pools = self._pools.values()
-        return State(
-            load_kw=by_bus([pool.p_kw for pool in pools]),
-            baseline_load_kw=by_bus([pool.p_kw + pool.reduction_kw for pool in pools]),
-            shortage_kw=float((self._draw_kw[: len(self._contract_kw)] - self._contract_kw).clip(min=0).sum()),
-            reduction_kw=sum(pool.reduction_kw for pool in pools),
-            busy_servers=sum(pool.busy for pool in pools),
-        )
-
-    def _arrivals_per_s(self, tenant: Tenant) -> float:
-        hours = self._now_s / 3600 - tenant.peak_hour_utc
-        share = tenant.utilisation + tenant.daily_swing * math.cos(math.tau * hours / 24)
-        if workload := self._workloads.get(tenant.id):
-            share, _ = workload.at(workload.start_s + self._now_s - self._start_s)
-        return min(max(share, 0.0), 1.0) * tenant.model.capacity_per_s
+    def _head_kw(self, now_s: float) -> float:
+        return float(self._head_flow.solve(self._plant.now(now_s)).head_kw[0])

@@ -1,5 +1,7 @@
 """What can go wrong between the field and the daemon: delay, loss, and devices that drop out."""
 
+import heapq
+import itertools
 import math
 import random
 from collections import deque
@@ -9,6 +11,27 @@ from ..protocols.messages import Message
 from ..protocols.site.simulation import SimulationSection
 
 
+class Outbox:
+    """What a device has measured and not yet sent."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[float, int, Packet[Message]]] = []
+        self._turn = itertools.count()
+
+    @property
+    def due_s(self) -> float:
+        return self._waiting[0][0] if self._waiting else math.inf
+
+    def put(self, packet: Packet[Message], send_s: float) -> None:
+        heapq.heappush(self._waiting, (send_s, next(self._turn), packet))
+
+    def take(self, now_s: float) -> list[Packet[Message]]:
+        packets = []
+        while self._waiting and self._waiting[0][0] <= now_s:
+            packets.append(heapq.heappop(self._waiting)[-1])
+        return packets
+
+
 class Wire:
     """One direction. It keeps the order of what it does not lose."""
 
@@ -16,28 +39,33 @@ class Wire:
         self._settings, self._name = settings, name
         self._random = random.Random(f"{settings.seed} {name}")
         self._under_way: deque[tuple[float, Packet[Message]]] = deque()
-
-    @property
-    def due_s(self) -> float:
-        return self._under_way[0][0] if self._under_way else math.inf
+        self._perfect = not (settings.delay_ms or settings.loss or settings.dropout)
+        self.due_s = math.inf
 
     def put(self, packets: list[Packet[Message]], now_s: float) -> None:
         for packet in packets:
             if not (self._random.random() < self._settings.loss or self._is_out(packet.address, now_s)):
                 self._under_way.append((now_s + self._settings.delay_ms / 1000, packet))
+                self.due_s = self._under_way[0][0]
 
     def take(self, now_s: float) -> list[Packet[Message]]:
         arrived = []
         while self._under_way and self._under_way[0][0] <= now_s:
             arrived.append(self._under_way.popleft()[1])
+        self.due_s = self._under_way[0][0] if self._under_way else math.inf
         return arrived
+
+    def carry(self, packets: list[Packet[Message]], now_s: float) -> list[Packet[Message]]:
+        """Send these, and return what arrives now."""
+        if self._perfect:
+            return packets
+        self.put(packets, now_s)
+        return self.take(now_s)
 
     def _is_out(self, device: str, now_s: float) -> bool:
         """The same for both directions: a device that is out neither speaks nor hears."""
         settings = self._settings
         if not settings.dropout:
             return False
-        return (
-            random.Random(f"{settings.seed} {device} {now_s // (60 * settings.dropout_minutes)}").random()
-            < settings.dropout
-        )
+        stretch = now_s // (60 * settings.dropout_minutes)
+        return random.Random(f"{settings.seed} {device} {stretch}").random() < settings.dropout

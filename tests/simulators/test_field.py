@@ -4,7 +4,7 @@ import pytest
 from gridtick.protocols import Packet
 from gridtick.protocols.messages import Dispatch
 from gridtick.simulators import Field, synthetic_wind
-from gridtick.simulators.pool import SimulatedPool
+from gridtick.simulators.twins.pool import SimulatedPool
 from rig import T0, site_with, trace_of
 
 
@@ -24,14 +24,15 @@ def test_a_pool_whose_command_runs_out_ramps_back(site):
 
 
 def test_a_pool_serves_in_order_and_forwards_what_would_miss_the_deadline(site):
-    pool = SimulatedPool(site.pools[0], 10, 0)
+    pool = SimulatedPool(site.pools[0], site, 0)
+    requests = pool.requests
     pool.run_until(100)  # 1,200 arrive a second and 1,000 are served. The queue has room for 30 s of service.
-    assert (pool.served, pool.queued, pool.forwarded) == pytest.approx((100_000, 20_000, 0))
-    pool.obey(order(5000, valid_for_s=100))
+    assert (requests.served, requests.queued, requests.forwarded) == pytest.approx((100_000, 20_000, 0))
+    pool.obey(order(5000, valid_for_s=100), 100)
     pool.run_until(200)
-    assert (pool.served, pool.queued, pool.forwarded) == pytest.approx((150_000, 15_000, 75_000))
+    assert (requests.served, requests.queued, requests.forwarded) == pytest.approx((150_000, 15_000, 75_000))
     revenue = 150_000 * 0.00007 + 0.5 * 100 / 3600 * 300
-    report = pool.report()
+    report = pool.report(200).body
     assert (report.p_kw, report.revenue) == pytest.approx((1900, revenue))
     assert report.profit == pytest.approx(revenue - (2.4 + 1.9) * 100 / 3600 * 19)
 

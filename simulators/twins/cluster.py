@@ -1,17 +1,22 @@
 """The cluster's side of an event: retailers who call it, and the data centers that follow their routes."""
 
 import math
+from collections.abc import Callable
 
-from ..protocols import Packet, Site
-from ..protocols.messages import EventCall, Message, PoolReport, Route
+from ...protocols import Packet, Site
+from ...protocols.messages import EventCall, Message, PoolReport, Route
 
 _WARNING_S = 300.0  # How far ahead the simulated retailers call an event.
 
 
 class SimulatedCluster:
-    """`due_s` is when it next acts. A site runs at its baseline unless a route is in force."""
+    """`due_s` is when it next acts. A site runs at its baseline unless a route is in force.
 
-    def __init__(self, site: Site, start_s: float) -> None:
+    `on_routes` is called with the time whenever the routes in force may have changed.
+    """
+
+    def __init__(self, site: Site, start_s: float, on_routes: Callable[[float], None]) -> None:
+        self._on_routes = on_routes
         self._remote = {own.name: own for own in site.remote_sites}
         self._routes: dict[tuple[str, float], Route] = {}
         self._calls: list[tuple[float, Packet[Message]]] = []
@@ -41,6 +46,7 @@ class SimulatedCluster:
         self._routes = {key: route for key, route in self._routes.items() if route.end > now_s}
         times = [time_s for route in self._routes.values() for time_s in (route.start, route.end) if time_s > now_s]
         self.due_s = min([*times, *(due_s for due_s, _ in self._calls)], default=math.inf)
+        self._on_routes(now_s)
         changed = any(self.route(name, now_s) != self._reported.get(name) for name in self._remote)
         return packets + (self.reports(now_s) if changed else [])
 

@@ -11,7 +11,7 @@ from itertools import accumulate
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..protocols.files.trace import Trace
+from ...protocols.files.trace import Trace
 
 _WEIBULL_SHAPE, _WEIBULL_SCALE_M_S = 1.477, 7.286
 _VARIANCE_BY_MINUTES = {237.6: 0.9364, 1.649: 0.0636}

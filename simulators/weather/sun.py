@@ -1,0 +1,55 @@
+"""What a buyer's panels can give: from a file, or on a seeded cloudy day."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from statistics import NormalDist
+
+import numpy as np
+
+from ...protocols.errors import InputError
+from ...protocols.files.solar import read_solar
+from ...protocols.site.participants import Buyer
+from ...protocols.site.simulation import SimulationSection, WeatherFile
+from ..signals import Steps, ticks
+from .sources import DAY_S, Drift, Run, Source, random_for
+
+_RATED_W_M2 = 1000.0  # The irradiance at which panels give their peak power.
+_STEP_S = 1.0
+_CLOUD_MEMORY_S = 300.0
+_EDGE_WIDTH = 0.25  # In standard deviations of the clouds' drift. An edge then takes some tens of seconds to pass.
+_UNDER_CLOUD = 0.25
+
+
+class CloudyDay:
+    """A half sine from 06:00 to 18:00, cut to a quarter while a cloud passes. All panels have the same sky."""
+
+    def __init__(self, peak_kw: float, settings: SimulationSection, run: Run) -> None:
+        self._peak_kw = peak_kw
+        hour = settings.sun_start_hour
+        self._midnight_s = run.start_s - (run.time_of_day_s if hour is None else 3600 * hour)
+        self._clouds = Drift(random_for(settings.seed, "clouds"), 1, _CLOUD_MEMORY_S)
+        self._shaded_below = NormalDist().inv_cdf(min(max(settings.cloudiness, 1e-15), 1 - 1e-15))
+
+    def between(self, start_s: float, end_s: float) -> Steps:
+        time_s = ticks(start_s, end_s, _STEP_S)
+        clear = np.maximum(-np.cos(math.tau * (time_s - self._midnight_s) / DAY_S), 0)
+        if not clear.any():
+            return Steps.steady(start_s, 0.0)
+        drift = self._clouds.steps(len(time_s), _STEP_S)[:, 0]
+        shade = (1 + np.tanh((self._shaded_below - drift) / _EDGE_WIDTH)) / 2
+        return Steps(time_s, self._peak_kw * clear * (1 - (1 - _UNDER_CLOUD) * shade))
+
+
+def sun_of(buyer: Buyer, settings: SimulationSection, run: Run) -> Source:
+    """In kW."""
+    return _from_file(buyer, buyer.solar, run) if buyer.solar else CloudyDay(buyer.solar_kw, settings, run)
+
+
+def _from_file(buyer: Buyer, named: WeatherFile, run: Run) -> Source:
+    """A file of power, or with no unit, gives the shape: its peak becomes that of the panels."""
+    trace = read_solar(Path(named.file), named.column, named.unit, named).no_faster_than(0.01)
+    at_peak = _RATED_W_M2 if trace.unit == "W/m2" else float(trace.values.max())
+    if not trace.values.any():
+        raise InputError(f"{named.file}: there is no sun in it at any time. Check the column")
+    return run.play(replace(trace, values=buyer.solar_kw * np.minimum(trace.values / at_peak, 1.0), unit="kW"))
