@@ -45,18 +45,18 @@ class _Errors:
 
 
 class _Tracking:
-    """The errors from a target, with the market and without."""
+    """The errors with the market and without. `target_kw` has a column for each."""
 
     def __init__(self) -> None:
         self.market, self.baseline = _Errors(), _Errors()
         self._spread = Spread()
 
     def add(self, columns: Columns, target_kw: np.ndarray, seconds: np.ndarray, is_cap: bool) -> None:
-        counted = np.isfinite(target_kw) & (seconds > 0)
+        counted = np.isfinite(target_kw[:, 0]) & (seconds > 0)
         if not counted.any():
             return
         kw = np.column_stack((columns["head_kw"], columns["baseline_head_kw"]))[counted]
-        error_kw = error_of(kw, target_kw[counted, None], is_cap)
+        error_kw = error_of(kw, target_kw[counted], is_cap)
         self.market.add(error_kw[:, 0], seconds[counted])
         self.baseline.add(error_kw[:, 1], seconds[counted])
         self._spread.add(kw, seconds[counted])
@@ -177,9 +177,11 @@ class Figures:
         self._baseline_limits.add(columns, seconds)
         if self._operator.trades:
             settled_s = (columns["time"] + seconds - self._settled_s).clip(0, seconds)
-            self._target.add(columns, columns["target_kw"], seconds, settled_s)
+            # With no market there is no standing reduction, so that must not count against the baseline.
+            average_kw = columns["target_kw"] + columns.get("standing_kw", 0.0)
+            self._target.add(columns, np.column_stack((columns["target_kw"], average_kw)), seconds, settled_s)
             if self._operator.head == "smooth":
-                self._average.add(columns, columns["target_kw"] + columns["standing_kw"], seconds, settled_s)
+                self._average.add(columns, np.column_stack((average_kw, average_kw)), seconds, settled_s)
                 self._standing.add(columns["standing_kw"], seconds)
 
     def summary(self) -> dict[str, Any]:

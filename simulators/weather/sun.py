@@ -18,6 +18,7 @@ _RATED_W_M2 = 1000.0  # The irradiance at which panels give their peak power.
 _STEP_S = 1.0
 _CLOUD_MEMORY_S = 300.0
 _EDGE_WIDTH = 0.25  # In standard deviations of the clouds' drift. An edge then takes some tens of seconds to pass.
+_CROSSING_S = 10.0  # Panels cover some ground, which smooths a shadow's ragged edge.
 _UNDER_CLOUD = 0.25
 
 
@@ -30,14 +31,19 @@ class CloudyDay:
         self._midnight_s = run.start_s - (run.time_of_day_s if hour is None else 3600 * hour)
         self._clouds = Drift(random_for(settings.seed, "clouds"), 1, _CLOUD_MEMORY_S)
         self._shaded_below = NormalDist().inv_cdf(min(max(settings.cloudiness, 1e-15), 1 - 1e-15))
+        self._cover: float | None = None
 
     def between(self, start_s: float, end_s: float) -> Steps:
         time_s = ticks(start_s, end_s, _STEP_S)
         clear = np.maximum(-np.cos(math.tau * (time_s - self._midnight_s) / DAY_S), 0)
         if not clear.any():
             return Steps.steady(start_s, 0.0)
-        drift = self._clouds.steps(len(time_s), _STEP_S)[:, 0]
-        shade = (1 + np.tanh((self._shaded_below - drift) / _EDGE_WIDTH)) / 2
+        cover = []
+        for drift in self._clouds.steps(len(time_s), _STEP_S)[:, 0].tolist():
+            last = drift if self._cover is None else self._cover
+            self._cover = last + (drift - last) * _STEP_S / _CROSSING_S
+            cover.append(self._cover)
+        shade = (1 + np.tanh((self._shaded_below - np.array(cover)) / _EDGE_WIDTH)) / 2
         return Steps(time_s, self._peak_kw * clear * (1 - (1 - _UNDER_CLOUD) * shade))
 
 
