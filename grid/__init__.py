@@ -2,9 +2,10 @@
 against, and turbines. Arrays go in the order of `Feeder.buses`."""
 
 from .feeder import Feeder, FeederError, Line
+from .flow import Flow, NotConverged, Solver
 from .network import Network, linearise
 from .networks import load_feeder
-from .powerflow import Flow, NotConverged, PowerFlow
+from .powerflow import PowerFlow
 from .turbine import power_curve, rotor_power_kw
 
 __all__ = [
@@ -19,4 +20,9 @@ __all__ = [
     "load_feeder",
     "power_curve",
     "rotor_power_kw",
+    "solver_for",
 ]
+
+
+def solver_for(feeder: Feeder) -> Solver:
+    return PowerFlow(feeder)

@@ -6,17 +6,8 @@ from typing import Any
 import numpy as np
 
 from .feeder import BASE_KVA, Feeder, FeederError, Line, Node
-from .newton import Newton
-
-MAX_BUSES = 3200
-
-
-def check_size(buses: int) -> None:
-    if buses > MAX_BUSES:
-        raise FeederError(
-            f"has {buses:,} buses, and the limit is {MAX_BUSES:,}, as sensitivities grow with the square. "
-            "Cut out the part that the market is on"
-        )
+from .jacobian import admittance_matrix
+from .newton import solver_notice
 
 
 def assemble(
@@ -35,26 +26,32 @@ def assemble(
 
     `node_kva` is a node's consumption but for generators that hold a voltage, whose output follows from the solution.
     """
-    # What the lines leave of the admittance matrix is the shunts.
-    rest = (y_bus - Newton(lines, np.zeros(len(node_kv))).y_bus).toarray()
-    shunt_pu = np.diag(rest).round(12)
-    if abs(rest - np.diag(shunt_pu)).max() > 1e-9 * abs(y_bus).max():
-        raise FeederError("has an impedance that differs by direction, which gridtick does not model")
+    if len(heads) == len(node_kv):
+        raise FeederError("has an external grid at every bus, so there is no feeder. Keep one for each substation")
+    shunt_pu = _shunts(lines, y_bus)
 
-    is_head, at = np.isin(np.arange(len(node_kv)), heads), np.array(list(node_of.values()))
+    is_head = np.isin(np.arange(len(node_kv)), heads)
+    at = np.array(list(node_of.values()))
     solved_kva = -voltage_pu * (y_bus @ voltage_pu).conj() * BASE_KVA
     node_kva = np.where(is_head | (abs(solved_kva - node_kva) < 0.01), node_kva, solved_kva)
     np.subtract.at(node_kva, at, load_kva)
-    other_kva, first = np.zeros_like(load_kva), np.unique(at, return_index=True)[1]
-    other_kva[first], node_kva[at] = node_kva[at[first]], 0
+    # What is left at a node is generation and the like. It goes to the node's first bus.
+    other_kva = np.zeros_like(load_kva)
+    _, first = np.unique(at, return_index=True)
+    other_kva[first] = node_kva[at[first]]
+    node_kva[at] = 0
     shunt_pu += node_kva.conj() / BASE_KVA / abs(voltage_pu) ** 2  # The source inside an equivalent has no bus.
 
     def by_bus(values: np.ndarray) -> tuple[float, ...]:
         return tuple((values.round(6) + 0.0).tolist())
 
-    notices = [f"{unsupplied} buses are out of service or have no supply, and are left out."] * bool(unsupplied)
+    notices = []
+    if unsupplied:
+        notices.append(f"{unsupplied} buses are out of service or have no supply, and are left out.")
     if len(regulated):
         notices.append(f"Generators at {len(regulated)} buses keep their nominal reactive power, not their voltage.")
+    if slower := solver_notice():
+        notices.append(slower)
     other_kw = np.real(other_kva)
     return Feeder(
         buses=tuple(node_of),
@@ -66,3 +63,16 @@ def assemble(
         lines=tuple(lines),
         notices=tuple(notices),
     )
+
+
+def _shunts(lines: Sequence[Line], y_bus: Any) -> np.ndarray:
+    """What the lines leave of the admittance matrix."""
+    rest = (y_bus - admittance_matrix(lines, np.zeros(y_bus.shape[0]))).tocoo()
+    unexplained = (rest.row != rest.col) & (abs(rest.data) > 1e-9 * abs(y_bus).max())
+    if unexplained.any():
+        ends = {rest.row[unexplained][0], rest.col[unexplained][0]}
+        name = next(line.name for line in lines if {line.from_node, line.to_node} == ends)
+        raise FeederError(
+            f"the impedance {name} differs by direction, which gridtick does not model. Make it the same both ways"
+        )
+    return rest.diagonal().round(12)

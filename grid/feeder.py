@@ -1,14 +1,26 @@
-"""A feeder as plain data, which can pass between processes without pandapower."""
+"""A feeder as plain data, which can pass between processes without its solver."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 BASE_KVA = 10_000.0
+MAX_BUSES = 20_000
+
+Bus = int | str
 
 
 class FeederError(ValueError):
     """A network that cannot be used as it is. The message gives the cause and the cure."""
+
+
+def check_size(buses: int) -> None:
+    if buses > MAX_BUSES:
+        raise FeederError(
+            f"has {buses:,} buses, and the limit is {MAX_BUSES:,}. Cut out the part that the market is on"
+        )
 
 
 @dataclass(frozen=True)
@@ -18,8 +30,8 @@ class Line:
     `max_a` is for the from end, and is infinite where there is no rating. An `open` line is live from one end only.
     """
 
-    from_bus: int
-    to_bus: int
+    from_bus: Bus
+    to_bus: Bus
     from_node: int
     to_node: int
     series_pu: complex
@@ -47,14 +59,31 @@ class Node:
     head: bool = False
 
 
-@dataclass(frozen=True)
-class Feeder:
-    """A balanced three-phase network. `buses` has their numbers, and the next four go in that order.
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """The voltages and currents that a power flow gives. A balanced feeder has one for each bus and each line.
 
-    Loads and generation are nominal and at constant power. `load_kvar` is net of generation.
+    `of_bus` has a row of indices of voltages for each bus, in which a bus with fewer phases repeats one. The others
+    go by voltage or by current.
     """
 
-    buses: tuple[int, ...]
+    of_bus: np.ndarray
+    voltage_names: np.ndarray
+    at_head: np.ndarray
+    current_names: np.ndarray
+    max_a: np.ndarray
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """A network, balanced unless it is an OpenDssFeeder. `buses` has their names, and the next four go in that order.
+
+    Loads and generation are nominal and at constant power. `load_kvar` is net of generation. `places` has the indices
+    of the participants' buses, and `reach_kw` how far trades can move the load at each, if that is known.
+    `coordinates` goes by node, where the source has them.
+    """
+
+    buses: tuple[Bus, ...]
     node_of: tuple[int, ...]
     load_kw: tuple[float, ...]
     generation_kw: tuple[float, ...]
@@ -64,13 +93,43 @@ class Feeder:
     min_voltage_pu: float = 0.9
     max_voltage_pu: float = 1.1
     notices: tuple[str, ...] = ()
+    places: tuple[int, ...] = ()
+    reach_kw: tuple[float, ...] = ()
+    coordinates: tuple[tuple[float, float] | None, ...] = ()
 
     @cached_property
-    def index(self) -> dict[int, int]:
-        """Each bus number's place in the arrays."""
+    def index(self) -> dict[Bus, int]:
+        """Each bus's place in the arrays."""
         return {bus: index for index, bus in enumerate(self.buses)}
 
     @cached_property
-    def heads(self) -> list[int]:
+    def heads(self) -> list[Bus]:
         """The buses at which power enters. Head power is the sum over them."""
         return [bus for bus, node in zip(self.buses, self.node_of, strict=True) if self.nodes[node].head]
+
+    @property
+    def bus_count(self) -> int:
+        """As the source counts them."""
+        return len(self.buses)
+
+    @cached_property
+    def priced(self) -> np.ndarray:
+        """Whether each bus has a nodal price."""
+        return np.ones(len(self.buses), dtype=bool)
+
+    @cached_property
+    def phases(self) -> Phases:
+        return Phases(
+            of_bus=np.arange(len(self.buses))[:, None],
+            voltage_names=np.array([str(bus) for bus in self.buses], dtype=object),
+            at_head=np.array([self.nodes[node].head for node in self.node_of]),
+            current_names=np.array([line.name for line in self.lines], dtype=object),
+            max_a=np.array([line.max_a for line in self.lines]),
+        )
+
+    def bus_voltages(self, phase_pu: np.ndarray) -> np.ndarray:
+        """Each bus's phase that is nearest a limit, or furthest past one. The last axis goes by voltage."""
+        by_bus = phase_pu[..., self.phases.of_bus]
+        lowest = by_bus.min(axis=-1)
+        highest = by_bus.max(axis=-1)
+        return np.where(lowest - self.min_voltage_pu <= self.max_voltage_pu - highest, lowest, highest)

@@ -2,17 +2,20 @@
 
 import io
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .assembly import assemble, check_size
-from .feeder import BASE_KVA, Feeder, FeederError, Line
+from .assembly import assemble
+from .feeder import BASE_KVA, Feeder, FeederError, Line, check_size
+from .jacobian import admittance_matrix
 from .mfile import run_case_file
 from .newton import Newton
 
 _WIDTHS = {"bus": 10, "gen": 8, "branch": 11}  # The columns that a power flow needs.
 _REGULATED, _HEAD, _ISOLATED = 2, 3, 4
+_ASSUMED_KV = 100.0
 
 
 def from_m(text: str) -> Feeder:
@@ -49,8 +52,8 @@ def from_case(case: dict[str, Any]) -> Feeder:
     branch, gen = branch[np.isin(branch[:, 0], bus[:, 0])], gen[(gen[:, 7] > 0) & np.isin(gen[:, 0], bus[:, 0])]
     if not len(branch):
         raise FeederError("no branch in service leads from a reference bus (type 3)")
-    if (bus[:, 9] <= 0).any():
-        raise FeederError(f"bus {bus[bus[:, 9] <= 0][0, 0]:g} has no baseKV, which currents need. Fill it in")
+    has_no_base = bus[:, 9] <= 0
+    bus[has_no_base, 9] = _ASSUMED_KV
 
     node_of = {int(number): node for node, number in enumerate(bus[:, 0].tolist())}
     scale, at = BASE_KVA / (base_mva * 1000), [node_of[number] for number in gen[:, 0].astype(int).tolist()]
@@ -61,17 +64,23 @@ def from_case(case: dict[str, Any]) -> Feeder:
     np.subtract.at(node_kva, at, (gen[:, 1] + 1j * gen[:, 2]) * 1000 * ~head[at])
     magnitude[at] = np.where((head | regulated)[at], gen[:, 5], magnitude[at])
 
-    newton = Newton(lines, (bus[:, 4] + 1j * bus[:, 5]) * 1000 / BASE_KVA)
-    voltage = newton.solve(-node_kva / BASE_KVA, magnitude * np.exp(1j * np.radians(bus[:, 8])), head, regulated)
+    y_bus = admittance_matrix(lines, (bus[:, 4] + 1j * bus[:, 5]) * 1000 / BASE_KVA)
+    start = magnitude * np.exp(1j * np.radians(bus[:, 8]))
+    voltage = Newton(y_bus, head, regulated).solve(-node_kva / BASE_KVA, start)
     if voltage is None:
         raise FeederError(
             f"has no power flow solution with its {bus[:, 2].sum():,.1f} MW of load. "
             "Check that loads are in MW and impedances in per unit"
         )
     heads, held = np.flatnonzero(head), np.flatnonzero(regulated)
-    return assemble(
-        node_of, load_kva, lines, bus[:, 9], voltage, newton.y_bus, node_kva, heads, held, len(row) - len(bus)
+    feeder = assemble(node_of, load_kva, lines, bus[:, 9], voltage, y_bus, node_kva, heads, held, len(row) - len(bus))
+    if not has_no_base.any():
+        return feeder
+    assumed = (
+        f"{has_no_base.sum()} buses have no baseKV, and are taken at {_ASSUMED_KV:g} kV. "
+        "Only currents in amperes depend on that."
     )
+    return replace(feeder, notices=(*feeder.notices, assumed))
 
 
 def _tables(case: dict[str, Any]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -79,7 +88,7 @@ def _tables(case: dict[str, Any]) -> tuple[float, np.ndarray, np.ndarray, np.nda
         if name not in case:
             raise FeederError(f"has no mpc.{name}, so it is not a MATPOWER case of version 2")
     if np.size(case.get("dcline", ())):
-        raise FeederError("has DC lines, which gridtick does not model")
+        raise FeederError("has DC lines, which gridtick does not model. Put a load at each end in place of mpc.dcline")
     try:
         base_mva = np.asarray(case["baseMVA"], dtype=float).item()
         bus, gen, branch = (np.atleast_2d(case[name]).astype(float) for name in _WIDTHS)

@@ -1,5 +1,7 @@
 """Feeders from pandapower: its built-in networks, and its JSON files."""
 
+import cmath
+import csv
 import functools
 import inspect
 import logging
@@ -8,12 +10,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .assembly import assemble, check_size
-from .feeder import BASE_KVA, Feeder, FeederError, Line
+from .assembly import assemble
+from .feeder import BASE_KVA, Feeder, FeederError, Line, Node, check_size
 
 _UNRATED_KA = 1000.0  # pandapower writes 99,999 kA for no rating.
 _UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "line_dc")
@@ -35,7 +38,10 @@ def load_feeder(network: str, **options: str | bool | float) -> Feeder:
     """One of pandapower's networks, by the name of the function that makes it. Raises FeederError."""
     import random
 
-    make, state = built_in_networks()[network.removeprefix("create_")], random.getstate()
+    if network == "case33bw" and not options:
+        return _case33bw()
+    make = built_in_networks()[network.removeprefix("create_")]
+    state = random.getstate()
     random.seed(0)  # Kerber's networks draw their cables at random, and every process must get the same.
     try:
         with _quietly():
@@ -47,6 +53,28 @@ def load_feeder(network: str, **options: str | bool | float) -> Feeder:
         raise FeederError(f"pandapower refuses the options: {error}. It takes {takes}") from None
     finally:
         random.setstate(state)
+
+
+def _case33bw() -> Feeder:
+    """Baran and Wu's feeder (1989), with its solution. Asking pandapower for the same takes seconds."""
+    voltage_kv = 12.66
+    base_ohm = voltage_kv**2 * 1000 / BASE_KVA
+    nodes, lines, load_kw, load_kvar = [Node(voltage_kv, 1 + 0j, head=True)], [], [0.0], [0.0]
+    for row in csv.DictReader(Path(__file__).with_name("case33bw.csv").read_text().splitlines()):
+        start, end = int(row["from_bus"]), int(row["bus"])
+        lines.append(Line(start, end, start - 1, end - 1, complex(float(row["r_ohm"]), float(row["x_ohm"])) / base_ohm))
+        nodes.append(Node(voltage_kv, cmath.rect(float(row["voltage_pu"]), float(row["angle_rad"]))))
+        load_kw.append(float(row["load_kw"]))
+        load_kvar.append(float(row["load_kvar"]))
+    return Feeder(
+        buses=tuple(range(1, len(nodes) + 1)),
+        node_of=tuple(range(len(nodes))),
+        load_kw=tuple(load_kw),
+        generation_kw=(0.0,) * len(nodes),
+        load_kvar=tuple(load_kvar),
+        nodes=tuple(nodes),
+        lines=tuple(lines),
+    )
 
 
 def from_json(text: str) -> Feeder:

@@ -1,64 +1,113 @@
 """pandapower's Newton-Raphson solver, on an admittance matrix that is built once.
 
-`runpp` spends nine tenths of its time turning tables into that matrix and the result back into tables.
+`runpp` spends nine tenths of its time turning tables into that matrix and the result back into tables, so the solver
+under it is called directly. That is no public part of pandapower. If a later version changes it, `runpp` takes over.
 """
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from .feeder import BASE_KVA, Line
-
-
-@functools.cache
-def _blank_case() -> tuple[dict[str, Any], dict[str, Any]]:
-    """The solver's other tables and its options, as this version of pandapower shapes them."""
-    from pandapower import create
-    from pandapower.run import runpp
-
-    net: Any = create.create_empty_network(sn_mva=BASE_KVA / 1000, add_stdtypes=False)
-    create.create_buses(net, 2, 1.0)
-    create.create_ext_grid(net, 0)
-    create.create_impedance(net, 0, 1, 0.1, 0.1, 1.0)
-    runpp(net, numba=False, voltage_depend_loads=False)
-    return net["_ppc"] | net["_ppc"]["internal"], net["_options"] | {"max_iteration": 20}
+_COLUMNS = 64  # More than any of pandapower's internal tables has.
+_OPTIONS = {
+    "algorithm": "nr",
+    "distributed_slack": False,
+    "max_iteration": 20,
+    "numba": False,
+    "permc_spec": None,
+    "use_umfpack": True,
+    "v_debug": False,
+    "voltage_depend_loads": False,
+}
 
 
 class Newton:
-    """`y_bus` gives the nodes' currents from their voltages, and `y_from` the lines' at their from ends."""
+    """A `head` keeps its starting voltage, and a `regulated` node its magnitude. All values are per unit."""
 
-    def __init__(self, lines: Sequence[Line], shunt_pu: np.ndarray) -> None:
-        from pandapower.pypower import idx_brch, idx_bus
-        from pandapower.pypower.makeYbus import makeYbus
-
-        blank, options = _blank_case()
-        bus, branch = np.zeros((len(shunt_pu), blank["bus"].shape[1])), np.zeros((len(lines), blank["branch"].shape[1]))
-        bus[:, idx_bus.BUS_I] = np.arange(len(bus))
-        bus[:, idx_bus.GS], bus[:, idx_bus.BS] = np.real(shunt_pu), np.imag(shunt_pu)
-        series, charging, ratio = np.array([(line.series_pu, line.charging_pu, line.ratio) for line in lines]).T
-        branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]] = [(line.from_node, line.to_node) for line in lines]
-        branch[:, idx_brch.BR_R], branch[:, idx_brch.BR_X] = series.real, series.imag
-        branch[:, idx_brch.BR_G], branch[:, idx_brch.BR_B] = charging.real, charging.imag
-        branch[:, idx_brch.TAP], branch[:, idx_brch.SHIFT] = abs(ratio), np.angle(ratio, deg=True)
-        branch[:, idx_brch.BR_STATUS] = 1
-        self.y_bus, self.y_from, _ = makeYbus(1.0, bus, branch)
+    def __init__(self, y_bus: Any, head: np.ndarray, regulated: np.ndarray | None = None) -> None:
+        self.y_bus = y_bus
+        regulated = np.zeros_like(head) if regulated is None else regulated & ~head
+        self._kinds = [np.flatnonzero(kind) for kind in (head, regulated, ~head & ~regulated)]
         # Beside a nearly ideal switch, rounding alone is more than the usual tolerance.
-        self._options = options | {"tolerance_mva": max(options["tolerance_mva"], 2e-15 * abs(self.y_bus).max())}
-        self._case = blank | {"bus": bus, "branch": branch}
+        self.tolerance = max(1e-8, 2e-15 * abs(y_bus).max())
 
-    def solve(
-        self, injected_pu: np.ndarray, start_pu: np.ndarray, head: np.ndarray, regulated: np.ndarray | None = None
-    ) -> np.ndarray | None:
-        """The nodes' voltages, or None. A `head` keeps its starting voltage, and a `regulated` node its magnitude."""
+    def solve(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+        """The nodes' voltages, or None."""
+        with warnings.catch_warnings(action="ignore"):  # A singular matrix is one way of not converging.
+            return self._by_runpp(injected, start) if solver_notice() else self.directly(injected, start)
+
+    def directly(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         from pandapower.pypower.newtonpf import newtonpf
 
-        regulated = np.zeros_like(head) if regulated is None else regulated & ~head
-        ref, pv, pq = [np.flatnonzero(kind) for kind in (head, regulated, ~head & ~regulated)]
-        with warnings.catch_warnings(action="ignore"):  # A singular matrix is one way of not converging.
-            voltage, converged, *_ = newtonpf(
-                self.y_bus, injected_pu, start_pu.copy(), ref, pv, pq, self._case, self._options
-            )
+        # The solver also looks at tables of generators, converters and the like, all of which are empty here.
+        case: dict[str, Any] = defaultdict(lambda: np.zeros((0, _COLUMNS)))
+        case.update(baseMVA=1.0, internal={}, bus=np.zeros((len(start), _COLUMNS), order="F"))
+        options = _OPTIONS | {"tolerance_mva": self.tolerance}
+        heads, regulated, others = self._kinds
+        voltage, converged, *_ = newtonpf(self.y_bus, injected, start.copy(), heads, regulated, others, case, options)
         return voltage if converged else None
+
+    @functools.cached_property
+    def _net(self) -> Any:
+        """A network with the same matrix: an impedance for each pair of entries, and a shunt for each row's sum."""
+        from pandapower import create
+        from scipy.sparse import triu
+
+        net: Any = create.create_empty_network(sn_mva=1.0, add_stdtypes=False)
+        nodes = create.create_buses(net, self.y_bus.shape[0], 1.0)
+        start, end = triu(self.y_bus, 1).nonzero()
+        forth, back = -1 / self.y_bus[start, end].A1, -1 / self.y_bus[end, start].A1
+        create.create_impedances(net, start, end, forth.real, forth.imag, 1.0, rtf_pu=back.real, xtf_pu=back.imag)
+        shunt = self.y_bus.sum(axis=1).A1
+        create.create_shunts(net, nodes, q_mvar=-shunt.imag, p_mw=shunt.real)
+        create.create_sgens(net, nodes, 0.0)
+        heads, regulated, _ = self._kinds
+        for node in heads:
+            create.create_ext_grid(net, node)
+        for node in regulated:
+            create.create_gen(net, node, 0.0)
+        return net
+
+    def _by_runpp(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+        from pandapower.auxiliary import LoadflowNotConverged
+        from pandapower.run import runpp
+
+        net, magnitude, degrees = self._net, abs(start), np.angle(start, deg=True)
+        heads, regulated, _ = self._kinds
+        net.sgen["p_mw"], net.sgen["q_mvar"] = np.real(injected), np.imag(injected)
+        net.ext_grid["vm_pu"], net.ext_grid["va_degree"] = magnitude[heads], degrees[heads]
+        net.gen["vm_pu"] = magnitude[regulated]
+        try:
+            runpp(
+                net,
+                init_vm_pu=magnitude,
+                init_va_degree=degrees,
+                tolerance_mva=self.tolerance,
+                max_iteration=_OPTIONS["max_iteration"],
+                numba=False,
+            )
+        except LoadflowNotConverged:
+            return None
+        return net.res_bus.vm_pu.to_numpy() * np.exp(1j * np.radians(net.res_bus.va_degree.to_numpy()))
+
+
+@functools.cache
+def solver_notice() -> str | None:
+    """None if the internal solver gets one line right: 1 p.u. feeds 0.9 through 0.1, which leaves 0.9 p.u."""
+    import pandapower
+    from scipy.sparse import csr_matrix
+
+    line = Newton(csr_matrix([[10, -10], [-10, 10 + 0j]]), head=np.array([True, False]))
+    try:
+        voltage = line.directly(np.array([0, -0.9 + 0j]), np.ones(2, complex))
+        if voltage is not None and np.allclose(voltage, [1, 0.9]):
+            return None
+    except Exception:  # Any change to it may raise anything.
+        pass
+    return (
+        f"pandapower {pandapower.__version__} has changed its internal solver, so power flows go through runpp. "
+        "The results are the same, and take about ten times as long."
+    )

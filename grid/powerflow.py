@@ -1,115 +1,125 @@
-"""pandapower's AC power flow, and the sensitivities in its Jacobian."""
+"""pandapower's AC power flow of a balanced feeder."""
 
-import math
-from dataclasses import dataclass
+from collections import deque
+from functools import cached_property
 
 import numpy as np
 
 from .feeder import BASE_KVA, Feeder
-from .newton import Newton
+from .flow import Flow, NotConverged, Probe
+from .jacobian import Circuit, Jacobian, admittance_matrix
+from .newton import Newton, solver_notice
+
+__all__ = ["Flow", "NotConverged", "PowerFlow"]
 
 _REMEMBERED = 4
-
-
-class NotConverged(ArithmeticError):
-    """The feeder has no steady state at this load."""
-
-    def __init__(self, load_kw: float) -> None:
-        super().__init__(load_kw)
-
-    def __str__(self) -> str:
-        return f"the power flow does not converge with {self.args[0]:,.0f} kW of load on the feeder"
-
-
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """A solved state. Each `_per_kw` array is a derivative by active consumption; its last axis is the bus.
-
-    A line's current is taken at its `from_bus` end, with the active part real and the reactive part imaginary.
-    """
-
-    head_kw: float
-    head_kvar: float
-    loss_kw: float
-    voltage_pu: np.ndarray
-    current_a: np.ndarray
-    head_per_kw: np.ndarray
-    voltage_per_kw: np.ndarray
-    current_per_kw: np.ndarray
+_PREDICTING_STEPS = 12
 
 
 class PowerFlow:
-    """Each solve starts from the nearest of the last few."""
+    """Each solve starts from a prediction, made with the Jacobian of the nearest of the last few."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
-        self._newton = Newton(feeder.lines, np.array([node.shunt_pu for node in feeder.nodes]))
-        self._y_bus, self._y_from = self._newton.y_bus.toarray(), self._newton.y_from.tocsr()
-        self._node, self._from = np.array(feeder.node_of), np.array([line.from_node for line in feeder.lines])
-        self._head = np.array([node.head for node in feeder.nodes])
-        self._nominal = np.array([node.nominal_pu for node in feeder.nodes])
-        self._base_a = BASE_KVA / (math.sqrt(3) * np.array([node.voltage_kv for node in feeder.nodes])[self._from])
-        self._at_node = (np.arange(len(feeder.nodes))[:, None] == self._node) / BASE_KVA
-        self._solved: list[tuple[np.ndarray, np.ndarray, tuple]] = []
+        shunt_pu = np.array([node.shunt_pu for node in feeder.nodes], complex)
+        y_bus = admittance_matrix(feeder.lines, shunt_pu)
+        self._shunt_kw = shunt_pu.real * BASE_KVA
+        self._circuit = Circuit(feeder, y_bus)
+        self._newton = Newton(y_bus, self._circuit.head)
+        self._nominal = np.array([node.nominal_pu for node in feeder.nodes], complex)
+        self._recent = deque([Jacobian(self._circuit, self._nominal)], _REMEMBERED)
+        self._last: dict[bytes, Flow] = {}
+
+    @property
+    def notice(self) -> str | None:
+        return solver_notice()
 
     def solve(self, load_kw: np.ndarray, load_kvar: np.ndarray) -> Flow:
         """Solve for each bus's net consumption, at constant power."""
-        load_kw = np.array(load_kw, dtype=float)
-        consumed = self._at_node @ load_kw + 1j * (self._at_node @ load_kvar)
-        starts = [self._nominal]
-        if self._solved:
-            starts.insert(0, self._predict(consumed))
-        for start in starts:
-            # A start far off can lead to the other, low-voltage solution, at which no feeder runs.
-            if not abs(start - self._nominal).max() < 0.3:
-                continue
-            voltage = self._newton.solve(-consumed, start, self._head)
-            if voltage is not None and (start is self._nominal or abs(voltage - start).max() < 0.05):
-                return self._differentiate(voltage, load_kw, consumed)
-        raise NotConverged(float(load_kw.sum()))
+        load_kva = np.asarray(load_kw) + 1j * np.asarray(load_kvar)
+        return self._flow(load_kva, self._solve_one(load_kva))
 
-    def _predict(self, consumed: np.ndarray) -> np.ndarray:
-        """Two steps with the nearest known Jacobian. pandapower then mostly needs one iteration in place of three."""
-        from scipy.linalg import lu_solve
+    def solve_both(self, metered_kw: np.ndarray, reference_kw: np.ndarray, kvar: np.ndarray) -> tuple[Flow, Flow]:
+        """A state that was one of the last two is not solved again."""
+        metered_kva, reference_kva = metered_kw + 1j * kvar, reference_kw + 1j * kvar
+        states = {kva.tobytes(): kva for kva in (metered_kva, reference_kva)}
+        flows = {key: flow for key, flow in self._last.items() if key in states}
+        new = {key: kva for key, kva in states.items() if key not in flows}
+        together = self._solve_two(*new.values()) if len(new) == 2 else None
+        for index, (key, kva) in enumerate(new.items()):
+            flows[key] = self._flow(kva, together[index] if together else self._solve_one(kva))
+        self._last = flows
+        return flows[metered_kva.tobytes()], flows[reference_kva.tobytes()]
 
-        _, voltage, factors = min(self._solved, key=lambda known: abs(consumed - known[0]).sum())
-        free, voltage = ~self._head, voltage.copy()
-        for _ in range(2):
-            mismatch = (voltage * (self._y_bus @ voltage).conj() + consumed)[free]
-            angle, magnitude = lu_solve(
-                factors, -np.append(np.real(mismatch), np.imag(mismatch)), check_finite=False
-            ).reshape(2, -1)
-            voltage[free] *= np.exp(1j * angle) * (1 + magnitude / abs(voltage[free]))
-        return voltage
+    def probe(self, load_kw: np.ndarray, kvar: np.ndarray, moves_kva: np.ndarray) -> Probe:
+        load_kva = load_kw + 1j * kvar
+        state = self._solve_one(load_kva)
+        flow = self._flow(load_kva, state)
+        _, magnitude = state.moves(self._circuit.by_node(moves_kva))
+        voltage_per_move = flow.voltage_pu[:, None] * magnitude[self._circuit.node]
+        head_per_move = np.real(state.head_per_kva().conj() @ moves_kva)
+        return Probe(flow.head_kw, flow.loss_kw, flow.voltage_pu, head_per_move, voltage_per_move)
 
-    def _differentiate(self, v: np.ndarray, load_kw: np.ndarray, consumed: np.ndarray) -> Flow:
-        from scipy.linalg import lu_factor, lu_solve
+    @cached_property
+    def _twice(self) -> Newton:
+        """Two copies of the feeder side by side. On a small one, most of a call's time is the same at any size."""
+        from scipy.sparse import block_diag
 
-        # pandapower's own Jacobian is that of its last iteration but one, so it is built anew here.
-        head, free, unit = self._head, np.flatnonzero(~self._head), v / abs(v)
-        power = v * (self._y_bus @ v).conj()
-        coupling = v[:, None] * (self._y_bus * v).conj()
-        by_angle, by_magnitude = 1j * (np.diag(power) - coupling), (np.diag(power) + coupling) / abs(v)
-        ds = np.hstack([by_angle[:, free], by_magnitude[:, free]])
-        more = np.vstack([-self._at_node[free], np.zeros((len(free), len(load_kw)))])
-        factors = lu_factor(np.vstack([np.real(ds[free]), np.imag(ds[free])]), check_finite=False)
-        unknowns = lu_solve(factors, more, check_finite=False)
-        angle, magnitude = np.zeros((2, len(v), len(load_kw)))
-        angle[free], magnitude[free] = unknowns[: len(free)], unknowns[len(free) :]
-        v_per_kw = 1j * v[:, None] * angle + unit[:, None] * magnitude
-        self._solved = [*self._solved[1 - _REMEMBERED :], (consumed, v, factors)]
+        return Newton(block_diag([self._newton.y_bus] * 2, "csr"), np.tile(self._circuit.head, 2))
 
-        head_kva = (power + consumed)[head].sum() * BASE_KVA
-        current = unit[self._from] * (self._y_from @ v).conj()
-        current_per_kw = unit[self._from, None] * (self._y_from @ v_per_kw).conj()
-        current_per_kw += 1j * current[:, None] * angle[self._from]
+    def _solve_two(self, *loads_kva: np.ndarray) -> list[Jacobian] | None:
+        consumed = [self._circuit.by_node(kva) for kva in loads_kva]
+        starts = [self._predict(one) for one in consumed]
+        if any(start is None for start in starts):
+            return None
+        voltage = _solve_near(self._twice, np.concatenate(consumed), np.ravel(np.array(starts)))
+        return None if voltage is None else [Jacobian(self._circuit, half) for half in voltage.reshape(2, -1)]
+
+    def _solve_one(self, load_kva: np.ndarray) -> Jacobian:
+        consumed = self._circuit.by_node(load_kva)
+        start = self._predict(consumed)
+        voltage = None if start is None else _solve_near(self._newton, consumed, start)
+        if voltage is None:
+            voltage = self._newton.solve(-consumed, self._nominal)
+        if voltage is None:
+            raise NotConverged(float(np.real(load_kva).sum()))
+        return Jacobian(self._circuit, voltage)
+
+    def _predict(self, consumed: np.ndarray) -> np.ndarray | None:
+        """Steps with a known Jacobian cost a fiftieth of pandapower's, which then seldom needs one of its own."""
+        free = self._circuit.free
+        nearest = min(self._recent, key=lambda known: abs(consumed + known.injected)[free].sum())
+        voltage, injected, before = nearest.voltage, nearest.injected, np.inf
+        for _ in range(_PREDICTING_STEPS):
+            mismatch = injected + consumed
+            worst = abs(mismatch[free]).max()
+            if not self._newton.tolerance / 100 < worst < before:
+                break
+            before = worst
+            angle, magnitude = nearest.moves(mismatch)
+            voltage = voltage * np.exp(1j * angle) * (1 + magnitude)
+            injected = self._circuit.injected(voltage)
+        # A start far off can lead to the other, low-voltage solution, at which no feeder runs.
+        return voltage if abs(voltage - self._nominal).max() < 0.3 else None
+
+    def _flow(self, load_kva: np.ndarray, state: Jacobian) -> Flow:
+        self._recent.append(state)
+        circuit, magnitude = self._circuit, abs(state.voltage)
+        head_kva = state.injected[circuit.head].sum() * BASE_KVA + load_kva[circuit.head[circuit.node]].sum()
         return Flow(
             head_kw=float(head_kva.real),
             head_kvar=float(head_kva.imag),
-            loss_kw=float(head_kva.real - load_kw.sum()),
-            voltage_pu=abs(v)[self._node],
-            current_a=current * self._base_a,
-            head_per_kw=np.real(ds[head]).sum(axis=0) @ unknowns * BASE_KVA + head[self._node],
-            voltage_per_kw=magnitude[self._node],
-            current_per_kw=current_per_kw * self._base_a[:, None],
+            loss_kw=float(head_kva.real - np.real(load_kva).sum() - self._shunt_kw @ magnitude**2),
+            voltage_pu=magnitude[circuit.node],
+            current_a=state.current_a,
+            head_per_kw=np.real(state.head_per_kva()).copy(),
+            voltage_per_kw=None,
+            current_per_kw=None,
+            sensitivities=state,
         )
+
+
+def _solve_near(newton: Newton, consumed: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+    """A solution far from a prediction may be the low-voltage one."""
+    voltage = newton.solve(-consumed, start)
+    return voltage if voltage is not None and abs(voltage - start).max() < 0.05 else None

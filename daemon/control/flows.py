@@ -1,15 +1,24 @@
 """The minute's two power flows: the question, the answer, and the answer as a message."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from ...grid import Feeder, Flow, Network, PowerFlow, linearise
-from ...market import Auction, Clearing
-from ...protocols.messages import BusState, GridState, LineState
+from ...grid import Feeder, Flow, Line, Network, NotConverged, linearise, solver_for
+from ...grid.estimation import Estimator
+from ...grid.feeder import Bus
+from ...market import Auction, Clearing, Mode
+from ...protocols.errors import notice
+from ...protocols.messages import GridState
+
+# Brokers take messages of up to a megabyte. Past this many buses, only the notable buses and lines are listed in full.
+LISTED_BUSES = 3200
+_NOTABLE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +32,7 @@ class FlowRequest:
     metered_kw: np.ndarray
     reference_kw: np.ndarray
     kvar: np.ndarray
-    estimated_meters: list[int]
+    estimated_meters: list[Bus]
     reduction_kw: np.ndarray
     wind_kw: float
     shortage_kw: float
@@ -44,34 +53,79 @@ class FlowRequest:
 
 @dataclass(frozen=True, eq=False)
 class FlowResult:
+    """`correction_kw` is what the measurements added to each bus's load in both states, if there were any."""
+
     request: FlowRequest
     metered: Flow
     reference: Flow
     network: Network
+    correction_kw: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GridRequest:
+    """Asks the solver's own process for the message about the power flow of `ts`, with this clearing's prices."""
+
+    ts: float
+    mode: Mode
+    clearing: Clearing
 
 
 class FlowSolver:
-    """Solves requests with pandapower. A state that was in the last request, to the watt, is not solved again."""
+    """Solves requests with the feeder's solver, to the watt."""
 
     def __init__(self, feeder: Feeder) -> None:
-        self._power_flow = PowerFlow(feeder)
-        self._solved: dict[bytes, Flow] = {}
+        self._feeder = feeder
+        self._solver = solver_for(feeder)
+        self._estimator = Estimator(feeder, self._solver)
+        self._unreported: deque[FlowResult] = deque(maxlen=2)
+        if self._solver.notice:
+            notice(self._solver.notice)
 
     def solve(self, request: FlowRequest) -> FlowResult:
-        states = [np.round([kw, request.kvar], 3) + 0.0 for kw in (request.metered_kw, request.reference_kw)]
-        keys = [state.tobytes() for state in states]
-        self._solved = {key: flow for key, flow in self._solved.items() if key in keys}
-        for key, (kw, kvar) in zip(keys, states, strict=True):
-            if key not in self._solved:
-                self._solved[key] = self._power_flow.solve(kw, kvar)
-        metered, reference = (self._solved[key] for key in keys)
-        return FlowResult(request, metered, reference, linearise(self._power_flow.feeder, metered, reference))
+        metered, reference, correction_kw = self._states(request)
+        network = linearise(self._feeder, metered, reference, [bus for bus, _ in request.voltage_pu])
+        result = FlowResult(request, metered, reference, network, correction_kw)
+        self._unreported.append(result)
+        return result
+
+    def report(self, request: GridRequest) -> GridState | None:
+        """None if this solver did not make that power flow, as after a restart of its process."""
+        for result in reversed(self._unreported):
+            if result.request.ts == request.ts:
+                return grid_state(self._feeder, result, Auction(result.network, [], [], request.mode), request.clearing)
+        return None
+
+    def _states(self, request: FlowRequest) -> tuple[Flow, Flow, np.ndarray | None]:
+        """With as much of the correction as the feeder can carry."""
+        correction_kva = self._correction_kva(request)
+        if correction_kva is not None:
+            for share in (1.0, 0.5, 0.25):
+                with suppress(NotConverged):
+                    return *self._solve_with(request, share * correction_kva), share * np.real(correction_kva)
+        return *self._solve_with(request, 0j), None
+
+    def _solve_with(self, request: FlowRequest, more_kva: np.ndarray | complex) -> tuple[Flow, Flow]:
+        more_kw, more_kvar = np.real(more_kva), np.imag(more_kva)
+        loads = [request.metered_kw + more_kw, request.reference_kw + more_kw, request.kvar + more_kvar]
+        metered_kw, reference_kw, kvar = np.round(loads, 3) + 0.0
+        return self._solver.solve_both(metered_kw, reference_kw, kvar)
+
+    def _correction_kva(self, request: FlowRequest) -> np.ndarray | None:
+        if request.head_kw is None and not request.voltage_pu:
+            return None
+        estimated = [self._feeder.index[bus] for bus in request.estimated_meters]
+        return self._estimator.correction_kva(
+            request.metered_kw, request.kvar, estimated, request.head_kw, request.voltage_pu
+        )
 
 
 def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: Clearing) -> GridState:
-    flow, prices, network = result.metered, auction.nodal_prices(clearing), result.network
+    request, flow, network = result.request, result.metered, result.network
+    prices = auction.nodal_prices(clearing)
+    load_kw = request.metered_kw if result.correction_kw is None else request.metered_kw + result.correction_kw
     columns = {
-        "p_kw": result.request.metered_kw,
+        "p_kw": load_kw,
         "voltage_pu": flow.voltage_pu,
         "price_per_mwh": prices.total,
         "energy_per_mwh": prices.energy,
@@ -79,32 +133,64 @@ def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: C
         "congestion_per_mwh": prices.congestion,
         "voltage_per_mwh": prices.voltage,
     }
-    rows = (np.round(list(columns.values()), 6) + 0.0).T.tolist()
-    return GridState(
-        ts=result.request.ts,
-        head_kw=round(flow.head_kw, 3),
-        head_kvar=round(flow.head_kvar, 3),
-        loss_kw=round(flow.loss_kw, 3),
-        reference_head_kw=round(result.reference.head_kw, 3),
-        baseline_head_kw=round(flow.head_kw + float(network.head_per_kw @ result.request.reduction_kw), 3),
-        wind_kw=round(result.request.wind_kw, 3),
-        shortage_kw=round(result.request.shortage_kw, 3),
-        reduction_kw=round(float(result.request.reduction_kw.sum()), 3),
-        busy_servers=result.request.busy_servers,
-        buses=[
-            BusState(bus=bus, **dict(zip(columns, row, strict=True)))
-            for bus, row in zip(feeder.buses, rows, strict=True)
+    table = np.round(list(columns.values()), 6) + 0.0
+    if not feeder.priced.all():
+        table = table.astype(object)
+        table[2:, ~feeder.priced] = None
+    amperes = abs(flow.current_a)
+    buses, lines, every_bus = range(len(feeder.buses)), range(len(feeder.lines)), None
+    if len(feeder.buses) > LISTED_BUSES:
+        buses, lines = _notable_buses(feeder, flow.voltage_pu), _notable_lines(feeder, amperes)
+        every_bus = {"bus": list(feeder.buses), "voltage_pu": table[1].tolist(), "price_per_mwh": table[2].tolist()}
+    # Validating plain dicts in one call is several times quicker than making each bus's and line's model.
+    fields = {
+        "ts": request.ts,
+        "head_kw": round(flow.head_kw, 3),
+        "head_kvar": round(flow.head_kvar, 3),
+        "loss_kw": round(flow.loss_kw, 3),
+        "reference_head_kw": round(result.reference.head_kw, 3),
+        "baseline_head_kw": round(flow.head_kw + float(network.head_per_kw @ request.reduction_kw), 3),
+        "wind_kw": round(request.wind_kw, 3),
+        "shortage_kw": round(request.shortage_kw, 3),
+        "reduction_kw": round(float(request.reduction_kw.sum()), 3),
+        "busy_servers": request.busy_servers,
+        "buses": [
+            dict(zip(columns, row, strict=True), bus=feeder.buses[index])
+            for index, row in zip(buses, table.T[buses].tolist(), strict=True)
         ],
-        lines=[
-            LineState(
-                from_bus=line.from_bus,
-                to_bus=line.to_bus,
-                current_a=round(amperes, 3),
-                loading_percent=round(100 * amperes / line.max_a, 3) if math.isfinite(line.max_a) else None,
-            )
-            for line, amperes in zip(feeder.lines, abs(flow.current_a).tolist(), strict=True)
-        ],
-        estimated_meters=result.request.estimated_meters,
-        widened_limits=list(network.widened),
-        binding_limits=[network.names[row] for row in np.flatnonzero(clearing.limit_prices > 0)],
-    )
+        "lines": [_line_state(feeder.lines[index], amperes.item(index)) for index in lines],
+        "every_bus": every_bus,
+        "estimated_meters": request.estimated_meters,
+        "widened_limits": list(network.widened[:LISTED_BUSES]),
+        "binding_limits": [network.names[row] for row in np.flatnonzero(clearing.limit_prices > 0)],
+    }
+    return GridState.model_validate(fields)
+
+
+def is_of_feeder(state: GridState, feeder: Feeder) -> bool:
+    """A retained message may be from a time when the site had another feeder."""
+    if state.every_bus:
+        return tuple(state.every_bus.bus) == feeder.buses
+    return tuple(bus.bus for bus in state.buses) == feeder.buses and len(state.lines) == len(feeder.lines)
+
+
+def _line_state(line: Line, amperes: float) -> dict[str, Any]:
+    return {
+        "from_bus": line.from_bus,
+        "to_bus": line.to_bus,
+        "current_a": round(amperes, 3),
+        "loading_percent": round(100 * amperes / line.max_a, 3) if math.isfinite(line.max_a) else None,
+    }
+
+
+def _notable_buses(feeder: Feeder, voltage_pu: np.ndarray) -> list[int]:
+    """The participants', the heads, and those with the lowest and the highest voltages."""
+    order = voltage_pu.argsort().tolist()
+    heads = [feeder.index[bus] for bus in feeder.heads[:_NOTABLE]]
+    return sorted({*feeder.places, *heads, *order[:_NOTABLE], *order[-_NOTABLE:]})
+
+
+def _notable_lines(feeder: Feeder, amperes: np.ndarray) -> list[int]:
+    """Those that are nearest their ratings, and those that carry the most."""
+    loading = amperes / [line.max_a for line in feeder.lines]
+    return sorted({*loading.argsort()[-_NOTABLE:].tolist(), *amperes.argsort()[-_NOTABLE:].tolist()})

@@ -51,8 +51,8 @@ class FeederSection(Section):
             gaps = ", with gaps" if last - first >= len(feeder.buses) else ""
             raise Conflict(place, f"there is no bus {bus}; {self.title} has buses {first} to {last}{gaps}")
 
-    def build(self, places: Sequence[Bus] = ()) -> Feeder:
-        """`places` are the participants' buses. Raises Conflict."""
+    def build(self, places: Sequence[Bus] = (), reach_kw: Sequence[float] | None = None) -> Feeder:
+        """`places` are the participants' buses, and `reach_kw` how far each can move its power. Raises Conflict."""
         feeder, max_a = self._load(), {}
         for index, rating in enumerate(self.ratings):
             ends, place = frozenset((rating.from_bus, rating.to_bus)), ("feeder", "ratings", index, "to_bus")
@@ -67,7 +67,10 @@ class FeederSection(Section):
             replace(line, max_a=max_a.get(frozenset((line.from_bus, line.to_bus)), line.max_a)) for line in feeder.lines
         ]
         return replace(
-            feeder, lines=tuple(lines), min_voltage_pu=self.min_voltage_pu, max_voltage_pu=self.max_voltage_pu
+            _with_places(feeder, places, reach_kw),
+            lines=tuple(lines),
+            min_voltage_pu=self.min_voltage_pu,
+            max_voltage_pu=self.max_voltage_pu,
         )
 
     def _load(self) -> Feeder:
@@ -76,7 +79,11 @@ class FeederSection(Section):
             raise Conflict(("feeder", "options"), "are for pandapower's built-in networks, not for a file. Remove them")
         if path.suffix and path.suffix.lower() not in _READERS:
             raise Conflict(place, f"{path.name} is not a pandapower .json file, nor a MATPOWER .m or .mat case")
-        if not path.suffix and self.network.removeprefix("create_") not in (names := built_in_networks()):
+        if (
+            not path.suffix
+            and self.network != "case33bw"
+            and self.network.removeprefix("create_") not in (names := built_in_networks())
+        ):
             raise Conflict(place, f"pandapower has no network '{self.network}'; {suggest(self.network, names)}")
         try:
             return _READERS[path.suffix.lower()](path) if path.suffix else load_feeder(self.network, **self.options)
@@ -84,3 +91,13 @@ class FeederSection(Section):
             raise Conflict(place, f"{self.network}: {error}") from None
         except InputError as error:
             raise Conflict(place, str(error)) from None
+
+
+def _with_places(feeder: Feeder, places: Sequence[Bus], reach_kw: Sequence[float] | None) -> Feeder:
+    """A buyer may take over the feeder's own load at its bus, so that is within reach too."""
+    reach: dict[int, float] = {}
+    for bus, kw in zip(places, reach_kw or [0.0] * len(places), strict=True):
+        if (index := feeder.index.get(bus)) is not None:  # `check_bus` names the others.
+            reach[index] = reach.get(index, feeder.load_kw[index]) + kw
+    indices = tuple(sorted(reach))
+    return replace(feeder, places=indices, reach_kw=tuple(reach[index] for index in indices) if reach_kw else ())
