@@ -4,24 +4,25 @@
     subject to  sum(L x) over buyers = sum(L x) over sellers          head power stays at the reference
                 the network's line and voltage limits
 
-A limit joins the model only once a solution breaks it, because few of them ever bind.
+A limit joins the model only once a solution breaks it, because few of them ever bind. With few bids, a merit order is
+tried first, and stands if it breaks no limit.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import highspy
 import numpy as np
 
 from ..grid import Network
+from .merit import KW, PRICE, clear_by_merit, next_kw_price
 from .ties import share_ties
 
 Mode = Literal["loss-aware", "one-to-one", "off"]
 
-_KW = 1e-6  # Smaller differences in power, or in price, are the solver's noise.
-_PRICE = 1e-6
 _FEW = 64  # Up to this many columns, setting them all is quicker than finding those that changed.
 _OPTIMAL = highspy.HighsModelStatus.kOptimal
 # The rows are few and already scaled, so a warm start needs none of these aids.
@@ -35,7 +36,7 @@ _OPTIONS = {
 
 
 class SolverFailure(ArithmeticError):
-    """HiGHS found no optimum, though trading nothing is always feasible."""
+    """HiGHS found no optimum. Unless relief is demanded, trading nothing is always feasible."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,87 +66,113 @@ class Clearing:
 class Auction:
     """Clears the bids of a fixed set of participants against one linear model of the feeder.
 
-    `buses` counts the network's columns from 1.
+    `buses` counts the network's columns from 1. Bus 0 is upstream of the head, where a kW is worth a kW. The limits do
+    not see a position there, nor one that is marked `financial`.
     """
 
-    def __init__(self, network: Network, buses: Sequence[int], buys: Sequence[bool], mode: Mode = "loss-aware") -> None:
+    def __init__(
+        self,
+        network: Network,
+        buses: Sequence[int],
+        buys: Sequence[bool],
+        mode: Mode = "loss-aware",
+        financial: Sequence[bool] | None = None,
+    ) -> None:
         at = np.asarray(buses, dtype=int) - 1
         self.network = network
         self._open = mode != "off"
-        self._bus_factor = network.head_per_kw if mode == "loss-aware" else np.ones_like(network.head_per_kw)
-        self._factor = self._bus_factor[at]
+        self.bus_factor = network.head_per_kw if mode == "loss-aware" else np.ones_like(network.head_per_kw)
+        self.factor = np.where(at < 0, 1.0, self.bus_factor[at])
         self._buys = np.asarray(buys, dtype=bool)
         self._sign = np.where(self._buys, 1.0, -1.0)
         self._columns, self._zeros = np.arange(len(at), dtype=np.int32), np.zeros(len(at))
-        self._cost_sign, self._cost, self._most = -self._sign, self._zeros, self._zeros
+        self._cost, self._most = self._zeros, self._zeros
+        self._by_merit = len(at) <= _FEW and bool((self.factor > 0).all())
+        self._factor_list, self._buys_list = self.factor.tolist(), self._buys.tolist()
 
         # Row 0 is the balance. Every row is scaled to kW, so that one tolerance suits volts and amperes alike.
-        # They are kept by bus, as many bidders can share one.
-        used, self._bus_of = np.unique(at, return_inverse=True)
-        rows = np.vstack([self._bus_factor[used], network.limits_at(used)])
+        # They are kept by place, as many bidders can share one.
+        seen = (at >= 0) if financial is None else (at >= 0) & ~np.asarray(financial, dtype=bool)
+        _, first, self._place_of = np.unique(2 * at + seen, return_index=True, return_inverse=True)
+        limits = np.zeros((len(network.room), len(first)))
+        limits[:, seen[first]] = network.limits_at(at[first][seen[first]])
+        rows = np.vstack([self.factor[first], limits])
         largest = abs(rows).max(axis=1, initial=0.0)
         self._scale = np.where(largest > 1e-12, largest, 1.0)
         self._rows = rows / self._scale[:, None]
-        self._room = np.concatenate([[0.0], network.room]) / self._scale
-        self._tightest = self._room.argsort(kind="stable")
-        self._tightest_rows, self._rising_room = self._rows[self._tightest], self._room[self._tightest]
         self._no_limit_prices = np.zeros(len(network.room))
+        self._in_model = [0]
+        self._solver: highspy.Highs | None = None
+        self.set_room(network.room)
 
-        self._highs = highspy.Highs()
-        for option, value in _OPTIONS.items():
-            self._highs.setOptionValue(option, value)
-        self._highs.addVars(len(at), self._zeros, self._zeros)
-        self._in_model: list[int] = []
-        self._room_outside = self._room + _KW  # Infinite for the rows that the model has.
-        self._add_row(0, lower=0.0)
+    @cached_property
+    def limit_per_kw(self) -> np.ndarray:
+        """How much of each limit's room a kW of each position takes."""
+        return self._rows[1:, self._place_of] * self._sign * self._scale[1:, None]
+
+    def set_room(self, room: np.ndarray) -> None:
+        """In place of the network's. Where it is negative, the trades must bring that much relief."""
+        self._room = np.append(0.0, room) / self._scale
+        self._most_used = self._room[1:] * self._scale[1:] + KW * self._scale[1:]
+        self._room_is_new = True
 
     def clear(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
-        """Bids are magnitudes: the most that a buyer will pay, the least that a seller will take."""
+        """A bid is the most that a buyer will pay, or the least that a seller will take."""
         quantity_kw = quantity_kw if self._open else self._zeros
-        position, by_bus, row_duals = self._solve(bid_per_mwh, quantity_kw)
-        holds, has_spare = position > _KW, position + _KW < quantity_kw
+        if self._by_merit:
+            result = clear_by_merit(bid_per_mwh.tolist(), quantity_kw.tolist(), self._factor_list, self._buys_list)
+            if result:
+                position, energy = np.array(result[0]), result[1]
+                if not np.count_nonzero(self.limit_per_kw @ position > self._most_used):
+                    return Clearing(position, energy * self.factor, energy, self._no_limit_prices)
+        return self._clear_within_limits(bid_per_mwh, quantity_kw)
+
+    def _clear_within_limits(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
+        position, by_place, row_duals = self._solve(bid_per_mwh, quantity_kw)
+        holds, has_spare = position > KW, position + KW < quantity_kw
         floors, caps = np.where(self._buys, has_spare, holds), np.where(self._buys, holds, has_spare)
 
         # The duals are not unique when a limit is met exactly, as a widened one is by trading nothing. So limits get a
         # price only if the result cannot be explained without, and energy gets the cost of the next kW.
         limit_prices, limit_part, binding = self._no_limit_prices, self._zeros, [0]
-        low, high = _energy_range(bid_per_mwh / self._factor, floors, caps)
-        if low > high + _PRICE:
+        low, high = _energy_range(bid_per_mwh / self.factor, floors, caps)
+        if low > high + PRICE:
             limits, duals = self._in_model[1:], np.negative(row_duals[1:])
-            binding += [row for row, dual in zip(limits, duals.tolist(), strict=True) if dual > _PRICE]
-            limit_part = (duals @ self._rows[limits])[self._bus_of]
+            binding += [row for row, dual in zip(limits, duals.tolist(), strict=True) if dual > PRICE]
+            limit_part = (duals @ self._rows[limits])[self._place_of]
             limit_prices = np.bincount(limits, duals / self._scale[limits], len(self._room))[1:]
-            low, high = _energy_range((bid_per_mwh - limit_part) / self._factor, floors, caps)
-        energy = high if high < math.inf else low if low > -math.inf else 0.0
-        price = energy * self._factor + limit_part
+            low, high = _energy_range((bid_per_mwh - limit_part) / self.factor, floors, caps)
+        energy = next_kw_price(low, high)
+        price = energy * self.factor + limit_part
 
         # Each binding row has one participant at the margin. Only more than that leave a choice.
-        tied = (abs(price - bid_per_mwh) < _PRICE) & (holds | has_spare)
+        tied = (abs(price - bid_per_mwh) < PRICE) & (holds | has_spare)
         if np.count_nonzero(tied) > len(binding):
-            rows = self._rows[:, self._bus_of[tied]] * self._sign[tied]
+            rows = self._rows[:, self._place_of[tied]] * self._sign[tied]
             position[tied] = share_ties(
-                position[tied], quantity_kw[tied], rows, self._room - self._rows @ by_bus, binding
+                position[tied], quantity_kw[tied], rows, self._room - self._rows @ by_place, binding
             )
         return Clearing(position, price, energy, limit_prices)
 
     def nodal_prices(self, clearing: Clearing) -> NodalPrices:
         network, energy = self.network, clearing.energy_per_mwh
         return NodalPrices(
-            energy=np.full_like(self._bus_factor, energy),
-            loss=energy * (self._bus_factor - 1),
+            energy=np.full_like(self.bus_factor, energy),
+            loss=energy * (self.bus_factor - 1),
             congestion=network.priced(clearing.limit_prices * ~network.is_voltage),
             voltage=network.priced(clearing.limit_prices * network.is_voltage),
         )
 
     def _solve(self, bid: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:
-        """The positions, their net at each bus, and the duals of the rows in the model."""
-        highs, count = self._highs, len(self._columns)
+        """The positions, their net at each place, and the duals of the rows in the model."""
+        highs, count = self._prepared_solver(), len(self._columns)
         if not count:
             return self._zeros, self._zeros, [0.0]
-        columns, cost, most = self._columns, self._cost_sign * bid, quantity
+        columns, cost, most = self._columns, -self._sign * bid, quantity
         if count > _FEW:
             columns = ((cost != self._cost) | (quantity != self._most)).nonzero()[0].astype(np.int32)
-            self._cost, self._most, cost, most = cost, quantity.copy(), cost[columns], quantity[columns]
+            self._cost, self._most = cost, quantity.copy()
+            cost, most = cost[columns], quantity[columns]
         highs.changeColsCost(len(columns), columns, cost)
         highs.changeColsBounds(len(columns), columns, self._zeros, most)
         while True:
@@ -154,25 +181,44 @@ class Auction:
                 raise SolverFailure(f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'")
             solution = highs.getSolution()
             position = np.minimum(np.maximum(np.fromiter(solution.col_value, float, count), 0.0), quantity)
-            by_bus, rows = np.bincount(self._bus_of, self._sign * position), self._tightest
+            by_place, rows = np.bincount(self._place_of, self._sign * position), self._tightest
             if count > _FEW:  # No scaled coefficient is over 1, so a row with more room than this cannot be broken.
-                rows = rows[: self._rising_room.searchsorted(abs(by_bus).sum()) + 1]
-            excess = self._tightest_rows[: len(rows)] @ by_bus - self._room_outside[rows]
+                rows = rows[: self._rising_room.searchsorted(abs(by_place).sum()) + 1]
+            excess = self._tightest_rows[: len(rows)] @ by_place - self._room_outside[rows]
             if excess[worst := int(excess.argmax())] <= 0:
-                return position, by_bus, solution.row_dual
-            self._add_row(int(rows[worst]), lower=-highspy.kHighsInf)
+                return position, by_place, solution.row_dual
+            row = int(rows[worst])
+            self._add_row(highs, row, lower=-highspy.kHighsInf)
+            self._in_model.append(row)
+            self._room_outside[row] = math.inf
 
-    def _add_row(self, row: int, lower: float) -> None:
-        values = self._rows[row][self._bus_of] * self._sign
-        self._highs.addRow(lower, self._room[row], len(self._columns), self._columns, values)
-        self._in_model.append(row)
-        self._room_outside[row] = math.inf
+    def _prepared_solver(self) -> highspy.Highs:
+        """It is made when it is first needed, and told of new room only then."""
+        if self._solver is None:
+            self._solver = highspy.Highs()
+            for option, value in _OPTIONS.items():
+                self._solver.setOptionValue(option, value)
+            self._solver.addVars(len(self._columns), self._zeros, self._zeros)
+            self._add_row(self._solver, 0, lower=0.0)
+        if self._room_is_new:
+            self._room_is_new = False
+            self._tightest = self._room.argsort(kind="stable")
+            self._tightest_rows, self._rising_room = self._rows[self._tightest], self._room[self._tightest]
+            self._room_outside = self._room + KW
+            self._room_outside[self._in_model] = math.inf
+            for number, row in enumerate(self._in_model[1:], start=1):
+                self._solver.changeRowBounds(number, -highspy.kHighsInf, self._room[row])
+        return self._solver
+
+    def _add_row(self, highs: highspy.Highs, row: int, lower: float) -> None:
+        values = self._rows[row][self._place_of] * self._sign
+        highs.addRow(lower, self._room[row], len(self._columns), self._columns, values)
 
 
 def _energy_range(at_head: np.ndarray, floors: np.ndarray, caps: np.ndarray) -> tuple[float, float]:
     """The energy prices at which everyone is content with its position."""
     # On short arrays, argmax takes a fifth of the time of max.
     above, below = at_head[floors], at_head[caps]
-    return above.item(above.argmax()) if above.size else -math.inf, below.item(
-        below.argmin()
-    ) if below.size else math.inf
+    low = above.item(above.argmax()) if above.size else -math.inf
+    high = below.item(below.argmin()) if below.size else math.inf
+    return low, high

@@ -3,6 +3,19 @@
 import math
 from dataclasses import dataclass
 
+_EMPTY_PER_MWH, _FULL_PER_MWH = 1000.0, -100.0
+
+
+def steering_per_mwh(charge: float) -> float:
+    """What a stored MWh is worth beyond the day-ahead price, at this share of the capacity. It is 0 at half full.
+
+    It rises steeply below half, since recharging has to be bought from sellers. It falls gently above, so that charging
+    stays cheaper than curtailing.
+    """
+    if charge < 0.5:
+        return _EMPTY_PER_MWH * math.sqrt(1 - 2 * charge)
+    return _FULL_PER_MWH * (2 * charge - 1)
+
 
 @dataclass(frozen=True)
 class Storage:

@@ -9,7 +9,7 @@ from .auction import Clearing
 _KW = 1e-6
 
 
-def lots_per_cycle(ramp_kw: float, lot_kw: np.ndarray | float) -> np.ndarray:
+def lots_per_cycle(ramp_kw: np.ndarray | float, lot_kw: np.ndarray | float) -> np.ndarray:
     """The whole servers that a pool may move in one cycle."""
     return np.floor(np.divide(ramp_kw, lot_kw) + 1e-9)
 
@@ -21,7 +21,7 @@ class Positions:
     position in whole lots, which is what is dispatched and paid for.
     """
 
-    def __init__(self, buys: Sequence[bool], lot_kw: Sequence[float], ramp_kw: float) -> None:
+    def __init__(self, buys: Sequence[bool], lot_kw: Sequence[float], ramp_kw: float | np.ndarray) -> None:
         self._buys = np.asarray(buys, dtype=bool)
         self._in_lots = np.asarray(lot_kw) > 0
         self._lot = np.where(self._in_lots, lot_kw, 1.0)

@@ -271,11 +271,19 @@ class BusState(BaseModel):
     bus: int | str
     p_kw: float
     voltage_pu: float
-    price_per_mwh: float
-    energy_per_mwh: float
-    loss_per_mwh: float
-    congestion_per_mwh: float
-    voltage_per_mwh: float
+    price_per_mwh: float | None
+    energy_per_mwh: float | None
+    loss_per_mwh: float | None
+    congestion_per_mwh: float | None
+    voltage_per_mwh: float | None
+
+
+class BusColumns(BaseModel):
+    """Every bus of a feeder that is too large to list in full, as columns."""
+
+    bus: list[int | str]
+    voltage_pu: list[float]
+    price_per_mwh: list[float | None]
 
 
 class LineState(BaseModel):
@@ -300,9 +308,10 @@ class GridState(Message):
     busy_servers: int
     buses: list[BusState]
     lines: list[LineState]
-    estimated_meters: list[int]
+    estimated_meters: list[int | str]
     widened_limits: list[str]
     binding_limits: list[str]
+    every_bus: BusColumns | None = None
 
 
 class Statement(Message):

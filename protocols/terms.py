@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..settlement import Prices
+
 PRICES = ("day_ahead_per_mwh", "shortfall_per_mwh", "surplus_per_mwh")
 TARGET = "target"  # The name of the operator's schedule.
 
@@ -73,3 +75,12 @@ class Terms:
 
 def fill(values: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
     return np.where(np.isnan(values), otherwise, values)
+
+
+def complete_prices(known: np.ndarray, fixed: Prices) -> Prices:
+    """The means of `known`, which has a row for each of PRICES with NaN for the unknown. Where only the day-ahead price
+    is known, the fixed penalties go around it."""
+    day_ahead = fill(known[0], fixed.day_ahead_per_mwh)
+    shortfall = fill(known[1], day_ahead + fixed.penalties.shortfall)
+    surplus = fill(known[2], day_ahead - fixed.penalties.surplus)
+    return Prices(*(round(float(values.mean()), 9) for values in (day_ahead, shortfall, surplus)))

@@ -29,12 +29,15 @@ class Contracts:
             self._terms.add(quote)
             self._minute = math.nan
 
-    def advance(self, now_s: float) -> None:
+    def advance(self, now_s: float) -> list[int]:
+        """Returns the units whose contract has changed."""
         if now_s // 60 == self._minute:
-            return
-        self._minute, self.kw = now_s // 60, self._fixed.copy()
+            return []
+        self._minute = now_s // 60
+        before_kw, self.kw = self.kw, self._fixed.copy()
         self._terms.forget(self._minute * 60)
         for index, member in enumerate(self._ids):
             for name in (f"plan/{member}", f"contract/{member}"):
                 if name in self._terms:
                     self.kw[index] = fill(self._terms.by_minute(name, self._minute * 60, 60), self.kw[index])[0]
+        return np.flatnonzero(self.kw != before_kw).tolist()

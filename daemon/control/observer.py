@@ -1,202 +1,245 @@
 """The controller's view of what each participant and bus draws now, from readings that each have their own time.
 
-A meter shows a bus's background load, its pools and tenants, and its buyers' load net of wind. It is compared
+A meter shows a bus's background load, its metered devices, and its buyers' load net of their generation. It is compared
 with the others as they were at the reading's own time, so the order in which messages arrive does not matter.
 """
 
-import bisect
 import math
 from dataclasses import dataclass, field
-from operator import itemgetter
 
 import numpy as np
 
 from ...protocols import Site
+from .draws import Device, Prosumer, load_factor
+from .freshness import Freshness
 
-_REMEMBERED = 1000
 # Below this share of the buyers' load a meter reads zero. Otherwise its noise would pass for a load equal to the wind.
 _METER_ZERO = 0.005
+_SPIKE = 3.0  # A reading of this many times the buyers' usual load waits for the next to confirm it.
+_REVERSED_SHARE, _REVERSED_S = 0.05, 600.0  # Export of this share of the load, for this long, where none can export.
 
 
-@dataclass
-class _History:
-    samples: list[tuple[float, float]] = field(default_factory=list)
-
-    def add(self, ts: float, kw: float) -> None:
-        if not self.samples or ts >= self.samples[-1][0]:
-            self.samples.append((ts, kw))
-        else:
-            bisect.insort(self.samples, (ts, kw), key=itemgetter(0))
-        if len(self.samples) > 2 * _REMEMBERED:
-            del self.samples[:-_REMEMBERED]
-
-    def at(self, ts: float) -> float | None:
-        if self.samples and ts >= self.samples[-1][0]:
-            return self.samples[-1][1]
-        index = bisect.bisect(self.samples, ts, key=itemgetter(0))
-        return self.samples[index - 1][1] if index else None
-
-
-@dataclass
+@dataclass(eq=False)
 class _Bus:
-    buyers: list[int]
-    submetered: list[int]
-    nominal_kw: float
-    background_kw: float
-    kvar: float
+    index: int
+    topic: str
+    background_kw: float  # Nominal.
+    prosumers: list[Prosumer] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
     reading: tuple[float, float] | None = None
-    # The buyers' load over their nominal load: now, before the last reading, and if there were no wind.
+    unconfirmed: tuple[float, float] | None = None  # The time of a spike, and the buyers' draw by it.
+    negative_since_s: float = math.inf
+    # The buyers' load over their nominal load: now, before the last reading, and if there were no generation.
     scale: float = 1.0
     scale_before: float = 1.0
     scale_in_calm: float = 1.0
 
+    @property
+    def load_kw(self) -> float:
+        return sum(prosumer.nominal_kw for prosumer in self.prosumers)
+
+    def rest_kw(self, ts: float, p_kw: float) -> float:
+        """What is left of a reading without the devices that have their own meters."""
+        for device in self.devices:
+            p_kw -= device.kw_at(ts)
+        return p_kw
+
 
 class Observer:
-    """Participants go by their index in `site.units`."""
+    """`draw_kw` and `untraded_kw`, which is the draw with no market, go by unit, as in `site.units`.
 
-    def __init__(self, site: Site) -> None:
-        self._buyers = buyers = len(site.buyers)
+    `changed` gathers the units whose draw or freshness may have changed. `suspect` says why a meter is doubted.
+    """
+
+    def __init__(self, site: Site, draws: list[Prosumer | Device]) -> None:
+        self._grid, self._draws = site.grid, draws
         self._at = np.array([site.grid.index[unit.bus] for unit in site.units])
-        self._grid = site.grid
-        self._kind = np.array([unit.kind for unit in site.units])
-        self._nominal_kw = np.array([unit.nominal_kw for unit in site.units])
-        self._histories = [_History() for _ in site.units]  # A buyer's wind, or anyone else's draw.
         self._buses = [
-            _Bus([], [], kw, kw, kvar) for kw, kvar in zip(site.background_kw, site.grid.load_kvar, strict=True)
+            _Bus(index, f"meter/{bus}", kw)
+            for index, (bus, kw) in enumerate(zip(site.grid.buses, site.background_kw, strict=True))
         ]
-        for index, at in enumerate(self._at):
-            (self._buses[at].buyers if index < buyers else self._buses[at].submetered).append(index)
-        self.draw_kw = self._nominal_kw.copy()
+        self._bus_of = [self._buses[at] for at in self._at.tolist()]
+        self._owners: dict[str, Prosumer | Device | _Bus] = {}
+        for draw, bus in zip(draws, self._bus_of, strict=True):
+            if isinstance(draw, Prosumer):
+                bus.prosumers.append(draw)
+                self._owners |= dict.fromkeys(draw.sources, draw)
+            else:
+                bus.devices.append(draw)
+                self._owners |= {draw.topic: draw} if draw.topic else {}
+        self._owners |= {bus.topic: bus for bus in self._buses}
+        self.freshness = Freshness(site, self._owners)
+
+        self.draw_kw = np.array([draw.nominal_kw for draw in draws])
+        self.untraded_kw = self.draw_kw.copy()
+        self.background_kw = np.array(site.background_kw)
+        self.bus_kvar = np.array(site.grid.load_kvar)
+        self.is_metered = np.zeros(len(self._buses), dtype=bool)
+        self.changed: set[int] = set()
+        self.suspect: dict[str, str] = {}
         # Where generation cancels most of the load, the net power says nothing of the reactive.
-        nominal_kw = self.bus_kw(self._nominal_kw)
+        nominal_kw = self.bus_kw(self.draw_kw)
         loaded = nominal_kw > np.maximum(site.grid.generation_kw, 1e-3)
+        for bus in self._buses:
+            loaded[bus.index] &= not any(prosumer.exports for prosumer in bus.prosumers)
         self._kvar_per_kw = (site.grid.load_kvar / np.where(loaded, nominal_kw, np.inf)).tolist()
         self._fixed_kvar = (site.grid.load_kvar * ~loaded).tolist()
-        self.heard = np.zeros(len(self._at), dtype=bool)
-        self.fresh = ~self.heard
-        self.stale: list[str] = []
-        kinds = {"buyer": "wind", "colocation": "pool"}  # A colocation never reports, so its limit is never used.
-        self._topics = [f"{kinds.get(unit.kind, unit.kind)}/{unit.id}" for unit in site.units]
-        self._topics += [f"meter/{bus}" for bus in site.grid.buses]
-        self._limit_s = [site.staleness.of(topic) for topic in self._topics]
-        self._heard_s, self._unchanged_until_s = [math.nan] * len(self._topics), math.inf
+
+    @property
+    def estimated_meters(self) -> list:
+        return [self._grid.buses[index] for index in np.flatnonzero(~self.is_metered).tolist()]
+
+    @property
+    def generation_kw(self) -> float:
+        """What the buyers use, or export, of what their turbines and panels give."""
+        total_kw = 0.0
+        for bus in self._buses:
+            for prosumer in bus.prosumers:
+                most_kw = math.inf if prosumer.exports else prosumer.nominal_kw * bus.scale
+                total_kw += min(prosumer.generation_kw(math.inf) or 0.0, most_kw)
+        return total_kw
+
+    def bus_kw(self, draw_kw: np.ndarray) -> np.ndarray:
+        """Each bus's consumption if the units drew this."""
+        return np.bincount(self._at, draw_kw, len(self._buses)) + self.background_kw
+
+    def is_current(self, prosumer: Prosumer) -> bool:
+        """Whether its generation is fresh. If that has never been reported, its meter must be."""
+        freshness = self.freshness
+        topics = [topic for topic in prosumer.sources if freshness.heard_s(topic) > -math.inf]
+        if not topics:
+            return self._bus_of[prosumer.unit].reading is not None
+        return not any(map(freshness.is_stale, topics))
 
     def advance(self, now_s: float) -> None:
-        """A stale meter's bus goes back to its nominal load. A buyer is fresh while its wind is, or its meter if it has
-        never reported wind."""
-        if now_s <= self._unchanged_until_s:
-            return
-        ends_s, units = np.add(self._heard_s, self._limit_s), len(self._at)
-        stale = ends_s < now_s
-        # One that is stale may be heard again at any time.
-        self._unchanged_until_s = -math.inf if stale.any() else float(np.fmin.reduce(ends_s, initial=math.inf))
-        if not (self.stale or stale.any()):
-            return
-        self.stale = [self._topics[index] for index in np.flatnonzero(stale)]
-        by_meter = (self._kind == "buyer") & np.isnan(self._heard_s[:units])
-        self.fresh = ~np.where(by_meter, stale[units + self._at], stale[:units])
-        for index in np.flatnonzero(stale[units:]).tolist():
-            if (bus := self._buses[index]).reading:
-                self._buses[index] = _Bus(
-                    bus.buyers, bus.submetered, bus.nominal_kw, bus.nominal_kw, self._grid.load_kvar[index]
-                )
-                self._update(self._buses[index], now_s)
+        """A stale meter's bus goes back to its nominal load, and a stale turbine or panel no longer counts."""
+        for topic in self.freshness.advance(now_s) or ():
+            owner = self._owners[topic]
+            if not isinstance(owner, _Bus):
+                self.changed.add(owner.unit)
+            if not self.freshness.is_stale(topic):
+                continue
+            if isinstance(owner, _Bus):
+                self._forget(owner)
+            elif isinstance(owner, Prosumer):
+                owner.sources[topic].clear()
+                self._update(self._bus_of[owner.unit], -math.inf)
 
-    def meter(self, bus_number: int, ts: float, p_kw: float, q_kvar: float | None) -> None:
-        """Without `q_kvar`, the bus is at its nominal power factor."""
-        at = self._grid.index[bus_number]
+    def meter(self, at: int, ts: float, p_kw: float, q_kvar: float | None) -> None:
+        """`at` is the bus's index. Without `q_kvar`, the bus is at its nominal power factor."""
         bus = self._buses[at]
-        if ts < self._heard_s[len(self._at) + at]:
+        if ts < self.freshness.heard_s(bus.topic):
             return
-        self._hear(len(self._at) + at, ts)
+        self.freshness.hear(bus.topic, ts)
+        if bus.prosumers and not self._is_believed(bus, ts, p_kw):
+            return
         if not bus.reading or ts > bus.reading[0]:
             bus.scale_before = bus.scale
         bus.reading = ts, p_kw
-        bus.kvar = p_kw * self._kvar_per_kw[at] + self._fixed_kvar[at] if q_kvar is None else q_kvar
-        for buyer in bus.buyers:
-            self.heard[buyer] = True
+        self.is_metered[at] = True
+        self.bus_kvar[at] = p_kw * self._kvar_per_kw[at] + self._fixed_kvar[at] if q_kvar is None else q_kvar
         self._update(bus, ts)
 
-    def sample(self, member: int, ts: float, kw: float) -> None:
-        """A buyer's wind power, or anyone else's draw."""
-        self.heard[member] = True
-        self._hear(member, ts)
-        self.assume(member, ts, kw)
+    def generation(self, prosumer: Prosumer, topic: str, ts: float, kw: float) -> None:
+        self.freshness.hear(topic, ts)
+        prosumer.sources[topic].add(ts, kw)
+        self._update(self._bus_of[prosumer.unit], ts)
 
-    def assume(self, member: int, ts: float, kw: float) -> None:
+    def curtailment(self, prosumer: Prosumer, ts: float, kw: float) -> None:
+        prosumer.curtailed.add(ts, kw)
+        self._update(self._bus_of[prosumer.unit], ts)
+
+    def report(self, device: Device, ts: float, kw: float) -> None:
+        self.freshness.hear(device.topic or "", ts)
+        self.assume(device, ts, kw)
+
+    def assume(self, device: Device, ts: float, kw: float) -> None:
         """Also for a set point that is taken on trust."""
-        self._histories[member].add(ts, kw)
-        bus = self._buses[self._at.item(member)]
-        if member < self._buyers or (bus.reading and ts <= bus.reading[0]):
+        device.history.add(ts, kw)
+        bus = self._bus_of[device.unit]
+        if bus.reading and ts <= bus.reading[0]:
             self._update(bus, ts)
         else:  # Nothing else at its bus follows from it.
-            self.draw_kw[member] = self._histories[member].samples[-1][1]
+            self._set_draw(device)
 
-    def bus_kw(self, draw_kw: np.ndarray) -> np.ndarray:
-        """Each bus's consumption if the participants drew this."""
-        background = [bus.background_kw for bus in self._buses]
-        return np.bincount(self._at, draw_kw, len(self._buses)) + background
+    def _is_believed(self, bus: _Bus, ts: float, p_kw: float) -> bool:
+        """Also notes a meter that is probably reversed."""
+        net_kw, load_kw = bus.rest_kw(ts, p_kw) - bus.background_kw, bus.load_kw
+        self.suspect.pop(bus.topic, None)
+        if net_kw >= -_REVERSED_SHARE * load_kw or p_kw >= 0 or any(one.exports for one in bus.prosumers):
+            bus.negative_since_s = math.inf
+        elif ts - bus.negative_since_s >= _REVERSED_S:
+            self.suspect[bus.topic] = (
+                "it is probably reversed: it has long read negative, and no buyer there can export"
+            )
+        else:
+            bus.negative_since_s = min(bus.negative_since_s, ts)
 
-    def reference_draw_kw(self, contract_kw: np.ndarray) -> np.ndarray:
-        """With every shortage taken out and every reduction put back."""
-        covered_kw = np.where(self._kind == "buyer", np.minimum(self.draw_kw, contract_kw), self.draw_kw)
-        return np.where(self._kind == "pool", self._nominal_kw, covered_kw)
+        before, bus.unconfirmed = bus.unconfirmed, None
+        if net_kw <= _SPIKE * load_kw * max(bus.scale, 1.0):
+            return True
+        if before and ts > before[0] and net_kw < _SPIKE * before[1]:
+            return True
+        bus.unconfirmed = ts, net_kw
+        self.suspect[bus.topic] = f"{p_kw:,.0f} kW is many times the usual load, and waits for the next reading"
+        return False
 
-    @property
-    def wind_kw(self) -> float:
-        """What the buyers use of their turbines' power."""
-        loads = ((index, self._nominal_kw[index] * bus.scale) for bus in self._buses for index in bus.buyers)
-        return float(sum(min(self._histories[index].at(np.inf) or 0.0, kw) for index, kw in loads))
+    def _forget(self, bus: _Bus) -> None:
+        bus.reading = bus.unconfirmed = None
+        bus.scale = bus.scale_before = bus.scale_in_calm = 1.0
+        bus.negative_since_s = math.inf
+        self.suspect.pop(bus.topic, None)
+        self.is_metered[bus.index] = False
+        self.background_kw[bus.index] = bus.background_kw
+        self.bus_kvar[bus.index] = self._grid.load_kvar[bus.index]
+        self._update(bus, math.inf)
 
-    @property
-    def bus_kvar(self) -> np.ndarray:
-        return np.array([bus.kvar for bus in self._buses])
-
-    @property
-    def estimated_meters(self) -> list[int]:
-        return [number for number, bus in zip(self._grid.buses, self._buses, strict=True) if bus.reading is None]
-
-    def _hear(self, topic: int, ts: float) -> None:
-        if not ts <= self._heard_s[topic]:
-            self._heard_s[topic] = ts
-            self._unchanged_until_s = min(self._unchanged_until_s, ts + self._limit_s[topic])
-
-    def _update(self, bus: _Bus, since: float) -> None:
-        if bus.reading and since <= bus.reading[0]:
+    def _update(self, bus: _Bus, since_s: float) -> None:
+        if bus.reading and since_s <= bus.reading[0]:
             self._explain(bus, *bus.reading)
-        for member in bus.buyers:
-            wind = self._histories[member].at(np.inf)
-            load = self._nominal_kw[member]
-            self.draw_kw[member] = load * bus.scale_in_calm if wind is None else max(0.0, load * bus.scale - wind)
-        for member in bus.submetered:
-            self.draw_kw[member] = self._own_kw(member, np.inf)
+        for prosumer in bus.prosumers:
+            generation_kw = prosumer.generation_kw(math.inf)
+            if generation_kw is None:
+                kw = prosumer.nominal_kw * bus.scale_in_calm
+            else:
+                kw = prosumer.nominal_kw * bus.scale - generation_kw
+            if not prosumer.exports:
+                kw = max(0.0, kw)
+            self.untraded_kw[prosumer.unit] = kw
+            self.draw_kw[prosumer.unit] = kw + min(prosumer.curtailed.latest or 0.0, generation_kw or 0.0)
+            self.changed.add(prosumer.unit)
+        for device in bus.devices:
+            self._set_draw(device)
 
-    def _own_kw(self, member: int, ts: float) -> float:
-        kw = self._histories[member].at(ts)
-        return self._nominal_kw[member] if kw is None else kw
+    def _set_draw(self, device: Device) -> None:
+        self.draw_kw[device.unit] = kw = device.kw_at(math.inf)
+        if not device.dispatched:
+            self.untraded_kw[device.unit] = kw
 
     def _explain(self, bus: _Bus, ts: float, p_kw: float) -> None:
         """Put a reading's surprise on the bus's buyers, all by one factor, or else on its background load."""
-        bus.background_kw = p_kw
-        for member in bus.submetered:
-            bus.background_kw -= self._own_kw(member, ts)
-        if not bus.buyers:
-            return
-        load = self._nominal_kw[bus.buyers]
-        winds = [self._histories[member].at(ts) for member in bus.buyers]
-        wind = np.array([kw or 0.0 for kw in winds])
-        net = bus.background_kw - bus.nominal_kw
-        if net > _METER_ZERO * load.sum() and (wind > 2 * load * max(bus.scale_before, 1.0)).all():
+        background_kw = bus.rest_kw(ts, p_kw)
+        if bus.prosumers:
+            background_kw -= self._scale_loads(bus, ts, background_kw - bus.background_kw)
+        self.background_kw[bus.index] = background_kw
+
+    def _scale_loads(self, bus: _Bus, ts: float, net_kw: float) -> float:
+        """Returns how much of `net_kw` is the buyers'."""
+        prosumers = bus.prosumers
+        given_kw = [max(0.0, (one.generation_kw(ts) or 0.0) - (one.curtailed.at(ts) or 0.0)) for one in prosumers]
+        least_share = min(kw / one.nominal_kw for one, kw in zip(prosumers, given_kw, strict=True))
+        draws = net_kw > _METER_ZERO * bus.load_kw
+        if draws and least_share > 2 * max(bus.scale_before, 1.0):
             # The load would have had to double. More likely the wind has dropped and its report is missing.
-            bus.scale, bus.background_kw = bus.scale_before, bus.nominal_kw
-        elif net > _METER_ZERO * load.sum():
-            # Buyers start to draw one by one as the factor grows. Assuming that too few do overstates the factor.
-            order = np.argsort(wind / load)
-            bus.scale = bus.scale_in_calm = float(((net + wind[order].cumsum()) / load[order].cumsum()).min())
-            bus.background_kw -= net
+            bus.scale = bus.scale_before
+        elif draws or any(one.exports for one in prosumers):
+            bus.scale_in_calm = load_factor(net_kw, prosumers, given_kw)
+            bus.scale = max(0.0, bus.scale_in_calm)
         else:
-            # Zero says only that the load is no more than the wind.
-            bus.scale = bus.scale_in_calm = min(bus.scale_before, float((wind / load).min()))
-        if None in winds:
-            # Without the wind, the reading is only a floor under the load.
+            # Zero says only that the load is no more than the generation.
+            bus.scale = bus.scale_in_calm = min(bus.scale_before, least_share)
+            net_kw = 0.0
+        if not all(one.is_known(ts) for one in prosumers):
+            # Without the generation, the reading is only a floor under the load.
             bus.scale = max(bus.scale, bus.scale_before)
+        return net_kw

@@ -98,6 +98,8 @@ class Site(Section):
                 self.feeder.check_bus(self.grid, member.bus, (table, index, "bus"))
                 places.append(((table, index), member))
                 places += [((table, index, "tenants", n), t) for n, t in enumerate(getattr(member, "tenants", ()))]
+        for place, bus in self.simulation.named_buses:
+            self.feeder.check_bus(self.grid, bus, place)
         taken = {OPERATOR, SUPPLIER, CLUSTER, *(own.name for own in (self.cluster.sites if self.cluster else ()))}
         for place, holder in places:
             if holder.id in taken:

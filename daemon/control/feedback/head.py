@@ -1,0 +1,110 @@
+"""Head power as it would be with no market, which is what the operator has to cancel.
+
+It is the measured head power with the participants' own reported moves put back. Those moves cancel out of it, so the
+loop stays stable however late or slowly they come, and whatever the model gets wrong leaves no steady error. The model
+only fills the time between readings, and takes over where the meter is stale or not believed.
+"""
+
+import math
+from collections.abc import Callable
+
+from .head_check import HeadCheck
+
+_QUICKEST_S = 0.03  # The time constant with which readings are taken in, which smooths a quick meter's noise.
+_UNTRACKED_S = 2.0  # The same, while some move is known only from a model.
+_MEMORY_S = 120.0
+# A reading whose time is that of its arrival shows the feeder as it was a little earlier.
+_LATENESS_S = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0)
+_LATENESS_EVERY_S, _LATENESS_MEMORY_S = 0.09, 5.0
+
+
+class _Lateness:
+    """Finds how much later than its true time a reading is stamped. At the right lateness, our own moves leave no
+    trace in the head power with no market, which is then at its smoothest."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._sampled_s = -math.inf
+        self._last_kw: list[float] = []
+        self._roughness = [0.0] * len(_LATENESS_S)
+
+    def sample(self, ts: float, kw: float, moves_kw: Callable[[float], float]) -> None:
+        if ts - self._sampled_s < _LATENESS_EVERY_S:
+            return
+        kept = math.exp(-min(ts - self._sampled_s, 0.25) / _LATENESS_MEMORY_S)
+        untraded_kw = [kw + moves_kw(ts - late_s) for late_s in _LATENESS_S]
+        for index, before_kw in enumerate(self._last_kw):
+            self._roughness[index] = kept * self._roughness[index] + (untraded_kw[index] - before_kw) ** 2
+        self._sampled_s, self._last_kw = ts, untraded_kw
+        if (least := min(self._roughness)) < 0.6 * self._roughness[_LATENESS_S.index(self.seconds)]:
+            self.seconds = _LATENESS_S[self._roughness.index(least)]
+
+
+class HeadEstimate:
+    """`model_kw`, everywhere, is head power with no market by the last power flow and the present draws."""
+
+    def __init__(self, stale_after_s: float) -> None:
+        self.check = HeadCheck()
+        self.is_stale = self.is_trusted = False
+        self._stale_after_s = stale_after_s
+        self._waiting: tuple[float, float] | None = None
+        self._heard_s = self._used_s = -math.inf
+        self._lateness = _Lateness()
+        # The estimate at the last reading, the model then, and how much of the model's change since is added.
+        self._kw = self._model_then_kw = self._reading_kw = 0.0
+        self._weight = 1.0
+        self._products = self._squares = 0.0
+
+    @property
+    def stale_at_s(self) -> float:
+        return math.inf if self.is_stale or not self.is_heard else self._heard_s + self._stale_after_s
+
+    @property
+    def is_heard(self) -> bool:
+        return self._heard_s > -math.inf
+
+    @property
+    def has_news(self) -> bool:
+        return self._waiting is not None
+
+    def receive(self, ts: float, kw: float) -> None:
+        if ts >= self._heard_s:
+            self._heard_s, self._waiting = ts, (ts, kw)
+
+    def untraded_kw(self, model_kw: float) -> float:
+        return self._kw + self._weight * (model_kw - self._model_then_kw)
+
+    def rebase(self, model_change_kw: float, moves_change_kw: float) -> None:
+        """A new power flow changes the model and the worth of the moves, and not the feeder."""
+        if self._used_s > -math.inf:
+            self._model_then_kw += model_change_kw
+            self._kw += moves_change_kw
+            self._reading_kw += moves_change_kw
+
+    def advance(self, now_s: float, model_kw: float, moves_kw: Callable[[float], float], is_tracked: bool) -> None:
+        """`moves_kw` gives by how much the market had lowered head power at a time."""
+        self.is_stale = self.is_heard and now_s > self._heard_s + self._stale_after_s
+        reading, self._waiting = self._waiting, None
+        if reading and not self.is_stale:
+            ts, kw = reading
+            moved_kw = moves_kw(ts - self._lateness.seconds)
+            if self.check.is_news(ts, kw, model_kw - moved_kw):
+                self._lateness.sample(ts, kw, moves_kw)
+                self._take(ts, kw + moved_kw, model_kw, _QUICKEST_S if is_tracked else _UNTRACKED_S)
+        if self.is_trusted and (self.is_stale or self.check.fault):
+            self._kw, self._model_then_kw = self.untraded_kw(model_kw), model_kw
+            self._weight, self.is_trusted = 1.0, False
+
+    def _take(self, ts: float, untraded_kw: float, model_kw: float, time_constant_s: float) -> None:
+        step_s, model_change_kw = ts - self._used_s, model_kw - self._model_then_kw
+        if self.is_trusted:
+            # The model counts between readings as far as it has foretold them. It cannot, where a rotor lags the wind.
+            kept = math.exp(-step_s / _MEMORY_S)
+            self._products = kept * self._products + model_change_kw * (untraded_kw - self._reading_kw)
+            self._squares = kept * self._squares + model_change_kw**2
+        predicted_kw = self.untraded_kw(model_kw)
+        share = 1 - math.exp(-step_s / (time_constant_s + self._lateness.seconds))
+        self._kw = predicted_kw + share * (untraded_kw - predicted_kw)
+        self._model_then_kw, self._reading_kw, self._used_s = model_kw, untraded_kw, ts
+        self._weight = min(max(self._products / (self._squares + 1.0), 0.0), 1.0)
+        self.is_trusted = True

@@ -1,0 +1,116 @@
+"""How far each voltage and line would be from its limit with no market: by the model, and by readings where there are
+any. A margin is in its row's unit, and is negative where the limit is broken."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....grid import Feeder
+from ..flows import FlowResult
+
+_FURTHEST_PU = 0.08  # A reading that is further than this from the power flow is not believed.
+_RECENT_S = 5.0  # A reading stands by itself this long. After that the model's change since is added.
+_FOR_FLOW_S = 10.0
+_TIME_CONSTANT_S = 0.5
+
+
+@dataclass
+class _Voltage:
+    """A bus's last reading, the voltage with no market that follows from it, and how far that is above the model's."""
+
+    ts: float
+    read_pu: float
+    untraded_pu: float
+    offset_pu: float
+
+
+class Margins:
+    """`buses` are the indices of the participants' buses, and `suspect` says why a reading is not believed."""
+
+    def __init__(self, feeder: Feeder, buses: np.ndarray, stale_after_s: Callable[[str], float]) -> None:
+        self.suspect: dict[str, str] = {}
+        self._feeder, self._buses, self._stale_after_s = feeder, buses, stale_after_s
+        self._waiting: dict[int, tuple[float, float]] = {}
+        self._voltages: dict[int, _Voltage] = {}
+        self._flow: FlowResult | None = None
+        self._nearest: tuple[np.ndarray, np.ndarray] | None = None
+        self._rebase = False
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._waiting)
+
+    def receive(self, bus: int, ts: float, voltage_pu: float) -> None:
+        last = self._voltages.get(bus)
+        if last is None or (ts > last.ts and voltage_pu != last.read_pu):  # A repeated value may be a stuck sensor's.
+            self._waiting[bus] = ts, voltage_pu
+
+    def recent(self, now_s: float) -> list[tuple[int, float]]:
+        return [(bus, one.read_pu) for bus, one in self._voltages.items() if now_s - one.ts <= _FOR_FLOW_S]
+
+    def receive_flow(self, flow: FlowResult) -> None:
+        self._flow, self._nearest, self._rebase = flow, None, True
+        self._per_kw = flow.network.limits_at(self._buses)
+        self._flow_kw = flow.request.metered_kw[self._buses]
+
+    def untraded(self, now_s: float, bus_kw: np.ndarray, moves_kw: Callable[[float], np.ndarray]) -> np.ndarray:
+        """By row. `bus_kw` is every bus's draw with no market, and `moves_kw` gives by how much the market had lowered
+        the draw at each of `buses` at a time."""
+        assert self._flow
+        network = self._flow.network
+        margins = network.metered_margin - self._per_kw @ (bus_kw[self._buses] - self._flow_kw)
+        if not (self._waiting or self._voltages):
+            return margins
+        self._take_readings(margins, moves_kw)
+
+        offsets = np.zeros(len(margins))
+        for bus, voltage in list(self._voltages.items()):
+            if now_s - voltage.ts > self._stale_after_s(f"meter/{self._feeder.buses[bus]}"):
+                del self._voltages[bus]
+                self._nearest = None
+            elif rows := network.voltage_rows.get(bus):
+                if self._rebase or now_s - voltage.ts <= _RECENT_S:
+                    voltage.offset_pu = voltage.untraded_pu - self._feeder.min_voltage_pu - margins.item(rows[0])
+                offsets[rows[0]], offsets[rows[1]] = voltage.offset_pu, -voltage.offset_pu
+        self._rebase = False
+        unread, read = self._nearest = self._nearest or self._pair_rows()
+        offsets[unread] = offsets[read]
+        return margins + offsets
+
+    def _take_readings(self, margins: np.ndarray, moves_kw: Callable[[float], np.ndarray]) -> None:
+        assert self._flow
+        effects: dict[float, np.ndarray] = {}
+        for bus, (ts, read_pu) in self._waiting.items():
+            topic, flow_pu = f"meter/{self._feeder.buses[bus]}", self._flow.metered.voltage_pu.item(bus)
+            if abs(read_pu - flow_pu) > _FURTHEST_PU:
+                self.suspect[topic] = f"its voltage of {read_pu:.3f} p.u. is far from the power flow's {flow_pu:.3f}"
+                continue
+            self.suspect.pop(topic, None)
+            untraded_pu, offset_pu = read_pu, 0.0
+            if rows := self._flow.network.voltage_rows.get(bus):
+                if ts not in effects:
+                    effects[ts] = self._per_kw @ moves_kw(ts)
+                untraded_pu -= effects[ts].item(rows[0])
+                if last := self._voltages.get(bus):
+                    untraded_pu += (last.untraded_pu - untraded_pu) * math.exp((last.ts - ts) / _TIME_CONSTANT_S)
+                offset_pu = untraded_pu - self._feeder.min_voltage_pu - margins.item(rows[0])
+            if bus not in self._voltages:
+                self._nearest = None
+            self._voltages[bus] = _Voltage(ts, read_pu, untraded_pu, offset_pu)
+        self._waiting.clear()
+
+    def _pair_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Voltage rows with no reading, and for each the row with one that trades move most alike, if any is near."""
+        assert self._flow
+        network = self._flow.network
+        read = np.array([row for bus in self._voltages for row in network.voltage_rows.get(bus, ())], dtype=int)
+        unread = np.setdiff1d(np.flatnonzero(network.is_voltage), read)
+        if not (read.size and unread.size):
+            return unread[:0], read[:0]
+        own, others = self._per_kw[unread], self._per_kw[read]
+        sizes = (own**2).sum(axis=1)
+        distances = sizes[:, None] - 2 * own @ others.T + (others**2).sum(axis=1)
+        is_near = distances.min(axis=1) < 0.5 * sizes
+        return unread[is_near], read[distances.argmin(axis=1)][is_near]

@@ -1,0 +1,140 @@
+"""The participants and what they share, and the trading that one cycle does among them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...protocols import Packet, Site
+from ...protocols.clock import time_of
+from ...protocols.messages import Message
+from ...protocols.terms import Schedule
+from .book import NEVER, OrderBook
+from .contracts import Contracts
+from .dispatcher import Dispatcher
+from .exchange import Exchange
+from .flows import FlowResult
+from .holdings import Holdings
+from .observer import Observer
+from .operator_exchange import OperatorExchange
+from .participants import consumers_of
+from .participants.base import Context, Participant, Trader
+from .participants.operator import Operator
+from .prices import KnownPrices
+from .routes import Routes
+from .views import Views
+
+
+class TradingFloor:
+    """`consumers` go by unit, and the `traders` are the first of them."""
+
+    def __init__(self, site: Site, start_s: float, time_scale: float, schedules: Sequence[Schedule]) -> None:
+        self.consumers = consumers_of(site)
+        self.traders = [one for one in self.consumers if isinstance(one, Trader)]
+        self.operator = Operator(site, self.consumers, schedules, start_s)
+
+        # Every trader's first leg comes first, so that on most sites a slot is a trader.
+        legs = [trader.legs[0] for trader in self.traders] + [leg for one in self.traders for leg in one.legs[1:]]
+        owners: list[Participant] = [self.consumers[leg.owner] for leg in legs]
+        if site.operator.trades:
+            owners.append(self.operator)
+        book, holdings = OrderBook(legs), Holdings(len(owners))
+        observer = Observer(site, [one.draw for one in self.consumers])
+        contracts, prices = Contracts(site, schedules), KnownPrices(site, schedules)
+        self.context = Context(
+            observer, book, holdings, contracts, prices, Routes(), np.zeros(len(site.units)), time_scale
+        )
+
+        everyone = [*self.consumers, self.operator]
+        slots: dict[Participant, list[int]] = {one: [] for one in everyone}
+        for slot, owner in enumerate(owners):
+            slots[owner].append(slot)
+        for one in everyone:
+            one.join(self.context, slots[one])
+        self._active = [one for one in everyone if one.active]
+
+        self.exchange = Exchange(site, book, holdings)
+        if site.operator.trades:
+            self.exchange = OperatorExchange(site, book, holdings, self.operator, self.consumers)
+        self.dispatcher = Dispatcher(site, time_scale, holdings, owners)
+        self.views = Views(self.context, site.market.max_dispatches_per_cycle)
+
+    def due_after(self, cycle: int) -> int:
+        """The next cycle in which anything can change by itself."""
+        context = self.context
+        if self.views.waiting or (context.speaking and self.exchange.positions.moving):
+            return cycle + 1
+        due = context.routes.due
+        if context.speaking:
+            due = min(due, self.dispatcher.due, self.exchange.due, context.book.expiry)
+            for one in self._active:
+                due = min(due, one.due)
+        return max(due, cycle + 1)
+
+    def receive_flow(self, flow: FlowResult, now_s: float) -> None:
+        context = self.context
+        self.exchange.receive_network(flow.network)
+        self.operator.measurements.receive_flow(flow, self.exchange.auction.bus_factor, now_s)
+        self.operator.offer()
+        context.cover_ratio, context.has_input = self.exchange.cover_ratio, True
+        context.observer.changed.update(one.unit for one in self.traders if one.bids_by_losses)
+
+    def prepare(self, cycle: int) -> bool:
+        """Bring everything up to this cycle. Returns whether the minute's slice must end here."""
+        context, now_s = self.context, time_of(cycle)
+        observer = context.observer
+        observer.changed.update(context.contracts.advance(now_s))
+        if context.prices.advance(now_s):
+            observer.changed.update(range(len(self.traders)))
+        observer.advance(now_s)
+        context.routes.advance(cycle)
+        if cycle >= context.book.expiry:
+            self._drop_old_bids(cycle)
+        for unit in observer.changed:
+            self.consumers[unit].offer()
+        must_cut = False
+        for one in self._active:
+            must_cut |= one.prepare(cycle)
+        context.has_input = False
+        return must_cut
+
+    def trade(self, cycle: int, may_speak: bool) -> list[Packet[Message]]:
+        """Returns the dispatch and the views."""
+        context, exchange = self.context, self.exchange
+        was_speaking, context.speaking = context.speaking, may_speak and exchange.network is not None
+        packets = []
+        if context.speaking:
+            if not was_speaking:
+                self._resume(time_of(cycle))
+            exchange.step(cycle, context.halted)
+            for one in self._active:
+                one.follow(cycle)
+            exchange.balance()
+            packets = self.dispatcher.dispatch(cycle)
+        elif was_speaking:
+            self._fall_silent(time_of(cycle))
+        changed = context.observer.changed
+        changed.update(one.unit for one in self._active if isinstance(one, Trader))
+        packets += self.views.step(cycle, sorted(changed))
+        changed.clear()
+        return packets
+
+    def _drop_old_bids(self, cycle: int) -> None:
+        for trader in self.traders:
+            if trader.bid_until <= cycle:
+                trader.drop_bid()
+        self.context.book.expiry = min((trader.bid_until for trader in self.traders), default=NEVER)
+
+    def _resume(self, now_s: float) -> None:
+        """Start from where the devices are."""
+        held_kw, price = np.zeros((2, len(self.context.book.legs)))
+        for trader in self.traders:
+            order = self.dispatcher.order_in_force(trader.id, now_s)
+            for slot, position in zip(trader.slots, trader.resume(now_s, order), strict=True):
+                held_kw[slot], price[slot] = position
+        self.exchange.start_at(held_kw, price)
+        self.dispatcher.restart()
+
+    def _fall_silent(self, now_s: float) -> None:
+        self.exchange.start_at(*np.zeros((2, len(self.context.book.legs))))
+        for trader in self.traders:
+            trader.fall_silent(now_s)

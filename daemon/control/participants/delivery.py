@@ -1,0 +1,66 @@
+"""Whether a pool's or a battery's reports follow its dispatch."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+FOLLOW_S = 5.0  # It has this long to follow a set point, beyond its own lag.
+_FIRST_BAN_S, _LONGEST_BAN_S = 60.0, 3600.0
+
+
+class _Order(NamedTuple):
+    ts: float
+    level: float
+    traded: float
+
+
+class Delivery:
+    """Levels are in any one unit, such as busy servers. A report may be off by `least_margin`, or by `share` of the
+    trade.
+
+    One that is out is told to sell nothing, which even a broken one obeys. So it must also sit out a ban, which
+    doubles until it has been seen to deliver.
+    """
+
+    def __init__(self, follow_s: float, least_margin: float, share: float) -> None:
+        self.follows = True
+        self.follow_s = follow_s
+        self._least_margin, self._share = least_margin, share
+        self._orders: deque[_Order] = deque()
+        self._ban_s = _FIRST_BAN_S
+        self._banned_until_s = -math.inf
+
+    def ordered(self, ts: float, level: float, traded: float) -> None:
+        orders = self._orders
+        if not orders or orders[-1].level != level or orders[-1].traded != traded:
+            orders.append(_Order(ts, level, traded))
+        while len(orders) > 1 and orders[1].ts < ts - 2 * self.follow_s:
+            orders.popleft()
+
+    def forget(self) -> None:
+        """While no dispatch is sent, it does as it must."""
+        self._orders.clear()
+
+    def reported(self, ts: float, level: float) -> None:
+        """The report must lie among the orders that held during the last `follow_s`."""
+        since_s = ts - self.follow_s
+        if not self._orders or self._orders[0].ts > since_s:
+            return
+        low, high, least_traded, most_traded = math.inf, -math.inf, math.inf, 0.0
+        fits, margin = False, self._least_margin
+        for order in reversed(self._orders):
+            low, high = min(low, order.level), max(high, order.level)
+            least_traded, most_traded = min(least_traded, order.traded), max(most_traded, order.traded)
+            margin = max(self._least_margin, self._share * most_traded, 0.002 * high)
+            fits = low - margin <= level <= high + margin
+            # Older orders can only widen the range. They matter to a fit only if a ban may be forgiven.
+            if order.ts <= since_s or (fits and self._ban_s == _FIRST_BAN_S):
+                break
+        if fits:
+            self.follows |= ts >= self._banned_until_s
+            if least_traded > margin:
+                self._ban_s = _FIRST_BAN_S
+        elif self.follows:
+            self.follows = False
+            self._banned_until_s = ts + self._ban_s
+            self._ban_s = min(2 * self._ban_s, _LONGEST_BAN_S)
