@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..protocols import InputError, Packet
-from ..protocols.errors import suggest
+from ..protocols import Packet
 from ..protocols.messages import MeterReading, TenantReading
 from ..protocols.site.simulation import MeterHabits, VoltageKeys
 from .agenda import Packets
@@ -136,7 +135,6 @@ class Meters:
 def _meters_by_period(plant: Plant, start_s: float) -> dict[float, list[_Meter]]:
     grid, settings = plant.site.grid, plant.site.simulation
     tenants = {tenant.id: tenant for tenant in plant.tenants}
-    _check_names(plant, list(tenants))
     by_period: dict[float, list[_Meter]] = {}
     places = [(name, None, tenant) for name, tenant in tenants.items()] + [(str(bus), bus, None) for bus in grid.buses]
     for address, bus, tenant in places:
@@ -144,7 +142,7 @@ def _meters_by_period(plant: Plant, start_s: float) -> dict[float, list[_Meter]]
         for table in settings.meters:
             named = address in table.tenants if tenant else bus in table.buses
             if named or not (table.buses or table.tenants):
-                keys |= table.model_dump(exclude_defaults=True, exclude={"buses", "tenants"})
+                keys |= table.model_dump(exclude_unset=True, exclude={"buses", "tenants"})
         habits = MeterHabits(**keys) if keys else None
         period_s = habits.period_s if habits else _USUAL_PERIOD_S
         voltage = None
@@ -155,14 +153,3 @@ def _meters_by_period(plant: Plant, start_s: float) -> dict[float, list[_Meter]]
         meter = _Meter(address, place, tenant, habits and Habits(habits, start_s), voltage)
         by_period.setdefault(period_s, []).append(meter)
     return by_period
-
-
-def _check_names(plant: Plant, tenants: list[str]) -> None:
-    site = plant.site
-    for place, bus in site.simulation.named_buses:
-        if bus not in site.grid.index:
-            raise InputError(f"simulation.{place[1]}: {site.feeder.title} has no bus {bus}. Correct the list of buses")
-    for table in site.simulation.meters:
-        for name in set(table.tenants).difference(tenants):
-            cure = suggest(name, tenants) if tenants else "it has none"
-            raise InputError(f"simulation.meters: the site has no tenant '{name}'; {cure}")

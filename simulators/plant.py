@@ -1,6 +1,6 @@
 """The feeder with every twin on it. It says what is drawn where, and what voltages and head power follow."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +75,11 @@ class Plant:
         with_turbines = [buyer.id for buyer in site.buyers if buyer.has_turbine] + [t.id for t in site.tenants]
         _check_names("wind", run.winds, with_turbines, "turbine")
         _check_names("pools", models, [pool.id for pool in site.pools], "pool")
+        metered = [name for table in site.simulation.meters for name in table.tenants]
+        _check_names("simulation.meters", metered, [tenant.id for tenant in site.tenants], "tenant")
+        for place, bus in site.simulation.named_buses:
+            if bus not in site.grid.index:
+                raise InputError(f"simulation.{place[1]}: there is no bus {bus} in {site.feeder.title}. Leave it out")
         self.site = site
         self._loads = Loads(site, run, random)
         contracts = read_contracts(site)
@@ -160,7 +165,7 @@ class Plant:
             response.forget()
 
 
-def _check_names(argument: str, given: Mapping[str, object], known: list[str], kind: str) -> None:
+def _check_names(argument: str, given: Iterable[str], known: list[str], kind: str) -> None:
     for name in given:
         if name not in known:
             cure = suggest(str(name), known) if known else "it has none"

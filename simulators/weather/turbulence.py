@@ -70,7 +70,7 @@ class SteadyWind:
 
 
 class _Sample(NamedTuple):
-    """One slow sample with its gusts. `base_m_s` is what must lie under those for the mean to be kept."""
+    """One slow sample with its gusts, as shares of its mean. `base_m_s` must lie under those to keep the mean."""
 
     mean_m_s: float
     base_m_s: float
@@ -99,8 +99,8 @@ class TurbulentWind:
         mean_m_s, end_s = self._slow.at(start_s)
         end_s = min(end_s, start_s + _LONGEST_MEAN_S)
         time_s = ticks(start_s, end_s, self._kaimal.step_s)
-        gusts = Steps(time_s, self._intensity * mean_m_s * self._kaimal.gusts(len(time_s), mean_m_s))
-        base_m_s = mean_m_s - gusts.values @ gusts.seconds(end_s) / (end_s - start_s)
+        gusts = Steps(time_s, self._intensity * self._kaimal.gusts(len(time_s), mean_m_s))
+        base_m_s = mean_m_s * (1 - gusts.values @ gusts.seconds(end_s) / (end_s - start_s))
         return _Sample(mean_m_s, float(base_m_s), gusts, end_s)
 
     def _make(self) -> Steps:
@@ -108,15 +108,18 @@ class TurbulentWind:
         sample = self._next
         self._next = self._sample_from(sample.end_s)
         first_m_s = self._edge_m_s
-        self._edge_m_s = (sample.base_m_s + self._next.base_m_s) / 2
+        middle_m_s = (sample.base_m_s + self._next.base_m_s) / 2
+        gust_step_m_s = sample.gusts.values[-1] * (self._next.mean_m_s - sample.mean_m_s)  # Gusts grow with the mean.
+        last_m_s = middle_m_s + gust_step_m_s / 2
+        self._edge_m_s = middle_m_s - gust_step_m_s / 2
 
         weights = sample.gusts.seconds(sample.end_s)
         weights /= weights.sum()
         along = weights.cumsum() - weights / 2
-        line = first_m_s + (self._edge_m_s - first_m_s) * along
+        line = first_m_s + (last_m_s - first_m_s) * along
         bulge = along * (1 - along)
         base = line + bulge * (sample.base_m_s - line @ weights) / (bulge @ weights)
-        speed = np.maximum(base + sample.gusts.values, 0)
+        speed = np.maximum(base + sample.mean_m_s * sample.gusts.values, 0)
         if (mean_m_s := speed @ weights) > 0:  # Cutting off at 0 has raised it.
             speed *= sample.mean_m_s / mean_m_s
         return Steps(sample.gusts.time_s, np.minimum(speed, MAX_WIND_M_S))
