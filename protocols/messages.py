@@ -341,6 +341,8 @@ class Statement(Message):
     contract_kwh: float | None = None
     traded_kwh: float | None = None
     undelivered_kwh: float | None = None
+    charged_kwh: float | None = None
+    curtailed_kwh: float | None = None
     moved_kwh: float | None = None
     metered_kwh: float | None = None
     metering: str | None = None

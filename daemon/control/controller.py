@@ -19,12 +19,12 @@ from ...protocols.messages import Bid, Contract, Dispatch, Message, MeterReading
 from ...protocols.terms import Quote, Schedule
 from .contracts import contract_quote
 from .floor import TradingFloor
-from .flows import FlowRequest, FlowResult, grid_state
+from .flows import FlowRequest, FlowResult, GridRequest, grid_state
 from .participants.base import Participant
 from .prices import price_quotes
 from .tally import Slice, Tally
 
-Output = Packet[Message] | FlowRequest | Slice
+Output = Packet[Message] | FlowRequest | GridRequest | Slice
 LONGEST_GAP_S = 7 * 86_400  # A longer absence is not accounted for.
 _FLOW_PHASE = 5 * CYCLES_PER_S  # Into each minute, so that readings taken on the minute have arrived.
 
@@ -32,13 +32,14 @@ _FLOW_PHASE = 5 * CYCLES_PER_S  # Into each minute, so that readings taken on th
 class Controller:
     """`time_scale` is site seconds per wall second. It stretches the heartbeat and a command's validity, which guard
     the link and so belong to the wall clock. `contracts` are the schedules of the site's files: its contracts, its
-    prices and the operator's target. `cycle` is the last one run."""
+    prices and the operator's target. `cycle` is the last one run. With `defers_grid`, a power flow's message is left to
+    the driver, as a GridRequest, since on a large feeder it is too slow for a cycle."""
 
     def __init__(self, site: Site, start_s: float, time_scale: float = 1.0, contracts: Iterable[Schedule] = ()) -> None:
         self.site = site
         self.due = self._flow_due = cycle_at(start_s)
         self.cycle = self.due - 1
-        self._halted = self._muted = False
+        self._halted = self._muted = self.defers_grid = False
         self._floor = floor = TradingFloor(site, start_s, time_scale, list(contracts))
         self._context, self._observer, self._exchange = floor.context, floor.context.observer, floor.exchange
 
@@ -161,8 +162,8 @@ class Controller:
             outputs += self._tally.cut(cycle)
         outputs += self._floor.trade(cycle, may_speak=not self._muted)
         if self._unreported_flow and self._context.speaking and (clearing := self.clearing):
-            flow, self._unreported_flow = self._unreported_flow, None
-            outputs.append(Packet("", grid_state(self.site.grid, flow, self._exchange.auction, clearing)))
+            outputs.append(self._report(self._unreported_flow, clearing))
+            self._unreported_flow = None
         self._set_rates()
         if cycle >= self._flow_due:
             outputs.append(self.flow_request(time_of(cycle)))
@@ -216,6 +217,11 @@ class Controller:
             head_kw=head_kw,
             voltage_pu=voltage_pu,
         )
+
+    def _report(self, flow: FlowResult, clearing: Clearing) -> Output:
+        if self.defers_grid:
+            return GridRequest(flow.request.ts, self.site.market.mode, clearing)
+        return Packet("", grid_state(self.site.grid, flow, self._exchange.auction, clearing))
 
     def _wake(self, now_s: float) -> None:
         self.due = min(self.due, max(self.cycle, cycle_at(now_s)) + 1)

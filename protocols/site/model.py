@@ -127,7 +127,12 @@ class Site(Section):
 
     @cached_property
     def grid(self) -> Feeder:
-        return self.feeder.build([member.bus for member in self.members])
+        # How far trades can move each member's draw, so that limits out of their reach can be left out.
+        reach_kw = [buyer.reach_kw for buyer in self.buyers]
+        reach_kw += [pool.model.power_kw(pool.servers) for pool in self.pools]
+        reach_kw += [2 * battery.power_kw for battery in self.batteries]
+        reach_kw += [0.0 for _ in self.colocations]
+        return self.feeder.build([member.bus for member in self.members], reach_kw)
 
     @cached_property
     def traders(self) -> list[Buyer | Pool | Battery]:

@@ -81,6 +81,12 @@ class Buyer(Turbine, SimulatedBuyerKeys):
         return rotor_power_kw(at_hub_m_s, self.turbine_radius_m, self.power_coefficient, self.air_density_kg_m3)
 
     @property
+    def reach_kw(self) -> float:
+        """How far its draw can be from the feeder's own load at its bus."""
+        exported_kw = self.most_wind_kw + self.solar_kw if self.export else 0.0
+        return (self.load_kw or 0.0) + exported_kw
+
+    @property
     def most_wind_kw(self) -> float:
         return 2 * self.curve_peak_kw or self.wind_kw(120.0)
 
