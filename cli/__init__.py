@@ -1,4 +1,4 @@
-"""The commands: the only place that wires the other folders together."""
+"""The commands: flags in, one call, print."""
 
 import gc
 import io
@@ -24,8 +24,12 @@ def main() -> None:
         from ..grid import NotConverged
         from ..protocols import InputError
 
-        if not isinstance(error, InputError | NotConverged):
+        if isinstance(error, NotConverged):
+            print(f"error: {error}. Make the loads or pools smaller, or move them nearer to the head", file=sys.stderr)
+        elif isinstance(error, InputError):
+            from ..experiments.strategies import users_traceback
+
+            print(f"{users_traceback(error)}error: {error}", file=sys.stderr)
+        else:
             raise
-        cure = ". Make the loads or pools smaller, or move them nearer to the head" * isinstance(error, NotConverged)
-        print(f"error: {error}{cure}", file=sys.stderr)
         sys.exit(2)

@@ -1,26 +1,20 @@
 """Each command's arguments and help. The work is imported late, so that --help is instant."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from . import app_coalition, app_ledger, app_studies, trace
-from .file_flags import FileFlags, WindFlags
+from . import app_coalition, app_ledger, app_runs, app_studies, trace
 from .options import (
     AsJson,
     BrokerUrl,
     LedgerPlace,
     Market,
     Record,
-    Seed,
     SiteFile,
-    Start,
-    duration_option,
-    with_groups,
 )
-
-SEED = 19  # Its first hour leaves each of the built-in turbines short some of the time.
 
 app = typer.Typer(
     help="A 10 ms market in which data centers cancel the fluctuation of wind. Start with: gridtick demo",
@@ -29,6 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.add_typer(app_runs.app)
 app.add_typer(app_coalition.app)
 app.add_typer(app_studies.app)
 app.add_typer(trace.app)
@@ -48,67 +43,6 @@ def _options(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     pass
-
-
-@app.command()
-@with_groups
-def demo(
-    wind: WindFlags,
-    files: FileFlags,
-    site: SiteFile = None,
-    speed: Annotated[float, typer.Option(min=0.1, max=600, help="Times real speed. 1 is real time.")] = 60,
-    duration: Annotated[float | None, duration_option("How much to play. Default: 1h.")] = None,
-    broker: Annotated[str | None, typer.Option(metavar="URL", help="Use this broker, not the embedded one.")] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="For the report and the rest. Default: temporary.")
-    ] = None,
-    start: Start = None,
-    market: Market = None,
-    seed: Seed = SEED,
-    record: Record = None,
-    page: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="For the live page. 0 takes a free port.")] = "0",
-    as_json: AsJson = False,
-) -> None:
-    """Run a broker, the field, the daemon and the live page together."""
-    from ..experiments.scenario import load_scenario
-    from .demo import run_demo
-
-    scenario = load_scenario(site, market, wind, files, seed, start, duration, 3600, speed)
-    run_demo(scenario, speed, broker, out, record, page, as_json)
-
-
-@app.command()
-@with_groups
-def replay(
-    wind: WindFlags,
-    files: FileFlags,
-    site: SiteFile = None,
-    *,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the report, summary, minutes and ledger.")],
-    start: Start = None,
-    duration: Annotated[float | None, duration_option("How much to play. Default: 24h, or to the file's end.")] = None,
-    market: Market = None,
-    seed: Seed = SEED,
-    compare: Annotated[
-        bool, typer.Option("--compare", help="Compare the modes on the whole run, not on one hour.")
-    ] = False,
-    recording: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Play a live run's inputs, not the field.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Play recorded wind offline, as fast as possible."""
-    if recording:
-        from .rerun import run_recording
-
-        if wind.wind or start or duration or market:
-            raise typer.BadParameter("a recording is played whole. Leave out --wind, --start, --duration and --market")
-        return run_recording(recording, site, out, as_json)
-    from ..experiments.scenario import load_scenario
-    from .replay import run_replay
-
-    scenario = load_scenario(site, market, wind, files, seed, start, duration, 86_400)
-    run_replay(scenario, out, compare, as_json)
 
 
 @app.command()
@@ -143,28 +77,6 @@ def page_command(
 
 
 @app.command()
-@with_groups
-def simulate(
-    wind: WindFlags,
-    files: FileFlags,
-    site: SiteFile = None,
-    *,
-    broker: BrokerUrl,
-    start: Start = None,
-    duration: Annotated[float | None, duration_option("Stop after this long. Default: run until stopped.")] = None,
-    seed: Seed = SEED,
-    lock_step: Annotated[bool, typer.Option("--lock-step", help="Keep the time, for run --lock-step.")] = False,
-    as_json: AsJson = False,
-) -> None:
-    """Run the simulated field, in real time or in lock-step."""
-    from ..experiments.scenario import load_scenario
-    from .simulate import run_field
-
-    scenario = load_scenario(site, None, wind, files, seed, start, duration, 86_400 if lock_step else 30 * 86_400)
-    run_field(scenario, broker, duration, lock_step, as_json)
-
-
-@app.command()
 def schema() -> None:
     """Print the JSON Schemas of the messages."""
     from ..protocols.schemas import message_schemas
@@ -186,23 +98,46 @@ def broker_command(
 @app.command()
 def init(
     file: Annotated[Path, typer.Argument(help="Never overwritten.")] = Path("site.toml"),
-    example: Annotated[str, typer.Option(metavar="NAME", help="ieee33, colocation or cluster.")] = "ieee33",
+    example: Annotated[str, typer.Option(metavar="NAME", help="ieee33, field33, colocation or cluster.")] = "ieee33",
     mosquitto: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write a Mosquitto configuration and ACL here, for FILE.")
     ] = None,
 ) -> None:
     """Write a built-in site as a commented TOML file."""
-    from .sites import write_mosquitto, write_site
+    from ..experiments.starters import write_mosquitto, write_site
 
     if not (mosquitto and file.exists()):
         write_site(file, example)
+        print(f"Wrote {file}. Edit it, then run: gridtick check {shlex.quote(str(file))}")
     if mosquitto:
-        write_mosquitto(file, mosquitto)
+        for path in write_mosquitto(file, mosquitto):
+            print(f"Wrote {path}")
+        print("Next, add the certificates and passwords that mosquitto.conf names.")
+
+
+@app.command()
+def examples(folder: Annotated[Path, typer.Argument(help="No file in it is overwritten.")] = Path("examples")) -> None:
+    """Copy the tutorials and the example files to a folder."""
+    from ..experiments.starters import copy_examples
+
+    written, kept = copy_examples(folder)
+    if written:
+        print(f"Wrote {', '.join(written)} to {folder}")
+    if kept:
+        print(f"Already in {folder}, and left as they are: {', '.join(kept)}")
 
 
 @app.command()
 def check(site: SiteFile = None, as_json: AsJson = False) -> None:
-    """Validate a site file, and solve its power flow."""
-    from .sites import check_site
+    """Validate a site file, solve its power flow, and warn of likely mistakes."""
+    from ..experiments.sites import check_site
+    from ..protocols import load_site
+    from ..reports.site import site_lines
+    from ..reports.terminal import print_json
 
-    check_site(site, as_json)
+    loaded = load_site(site)
+    facts = check_site(loaded)
+    if as_json:
+        print_json(facts)
+    else:
+        print("\n".join(site_lines(loaded, facts)))

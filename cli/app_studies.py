@@ -1,5 +1,6 @@
 """Arguments and help of the commands that run the product many times."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -22,9 +23,28 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Replay every combination of wind, periods and site settings."""
+    from ..experiments.signals import on_stop_signal
     from ..experiments.sweeps.run import run_sweep
+    from ..experiments.sweeps.table import summary_blocks
+    from ..reports.terminal import print_blocks, print_json
 
-    run_sweep(file, out, scheduler, workers, as_json)
+    def say(line: str) -> None:
+        print(line, file=sys.stderr, flush=True)
+
+    def interrupt() -> None:
+        on_stop_signal(lambda: None)
+        say("\nStopped. The same command goes on from here.")
+        sys.exit(130)
+
+    on_stop_signal(interrupt)
+    swept = run_sweep(file, out, scheduler, workers, say)
+    if as_json:
+        print_json({"runs": swept.rows, "notices": swept.notices})
+    else:
+        print_blocks(summary_blocks(swept.rows, swept.labels))
+        print("\n".join([*swept.notices, f"Wrote sweep.csv and report.html to {out}"]))
+    if any(row["error"] for row in swept.rows):
+        sys.exit(1)
 
 
 @app.command()

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -10,20 +9,18 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-_SECONDS = {"d": 86_400, "h": 3600, "m": 60, "min": 60, "s": 1}
-
 # The same as in `market`, which is too slow to import for --help.
 MarketMode = Literal["loss-aware", "one-to-one", "off"]
 
 
 def seconds(duration: str, least: float = 1) -> float:
-    part = r"(\d+(?:\.\d+)?)(d|h|min|m|s)"
-    total = sum(float(count) * _SECONDS[unit] for count, unit in re.findall(part, duration))
-    if not re.fullmatch(f"({part})+", duration) or not least <= total <= 3660 * 86_400:
-        raise typer.BadParameter(
-            f"'{duration}' is not a duration from {least:g}s to 3660d. Write it like 90s, 15m, 1h30m or 7d"
-        )
-    return total
+    from ..experiments.durations import seconds_of
+    from ..protocols import InputError
+
+    try:
+        return seconds_of(duration, least_s=least)
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
 
 
 def duration_option(description: str, least_s: float = 1) -> typer.models.OptionInfo:

@@ -44,7 +44,7 @@ def percent(share: float | None, unknown: str = "-") -> str:
 
 def line_name(line: str) -> str:
     """A statement's line as a person reads it: `day_ahead` is Day-ahead."""
-    return line.capitalize().replace("_", "-")
+    return line.replace("day_ahead", "day-ahead").replace("_", " ").capitalize()
 
 
 def in_cents(amounts: dict[str, float]) -> list[float]:

@@ -48,7 +48,8 @@ def over_time(title: str, unit: str, time_s: Any, series: Mapping[str, Any], zon
     """`time_s` is as the zone's clock shows it. Each value holds until the next."""
     data = []
     for index, (name, values) in enumerate(series.items()):
-        kept = _peaks(values := np.asarray(values, dtype=float))
+        values = np.asarray(values, dtype=float)
+        kept = peaks(values)
         times = np.asarray(time_s)[kept].astype("datetime64[s]").astype(str).tolist()
         trace = line(name, index, times, values[kept].round(3).tolist(), width=1.8 if len(kept) < 300 else 1.1)
         data.append(trace | {"zorder": -index})
@@ -73,7 +74,7 @@ def stacked(drawing: Block) -> Block:
     return drawing
 
 
-def line(name: str, index: int, x: Sequence[Any], y: Sequence[float], width: float = 1.8, marks: bool = False) -> dict:
+def line(name: str, index: int, x: Sequence[Any], y: Sequence[Any], width: float = 1.8, marks: bool = False) -> dict:
     style = {"color": COLOURS[index % 6], "dash": _DASHES[index % 6], "width": width, "shape": "hv"}
     mode = "lines+markers" if marks or len(x) == 1 else "lines"
     return {
@@ -107,11 +108,11 @@ def bars(
     )
 
 
-def _peaks(values: np.ndarray) -> np.ndarray:
+def peaks(values: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
     """The places to draw. A long series keeps the lowest and highest of each stretch, so that no peak is lost."""
-    if len(values) <= _MOST_POINTS:
+    if len(values) <= most:
         return np.arange(len(values))
-    width = -(-2 * len(values) // _MOST_POINTS)
+    width = -(-2 * len(values) // most)
     stretches = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
     first = np.arange(len(stretches)) * width
     return np.unique([*(first + stretches.argmin(axis=1)), *(first + stretches.argmax(axis=1)), 0, len(values) - 1])

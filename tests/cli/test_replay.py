@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridtick.cli.file_flags import FileFlags, WindFlags
 from gridtick.daemon.books.ledger import Ledger
 from gridtick.experiments.offline import replay
 from gridtick.experiments.scenario import Scenario, load_scenario
@@ -16,14 +15,13 @@ from gridtick.simulators import Field
 from rig import M2, T0, gridtick, shared, site_with, trace_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "low", "high"), [("loss-aware", 0, 0.005), ("one-to-one", 0.4462, 0.4506), ("off", 1, 1)]
 )
 def test_16_march_on_the_m2_tower(mode, low, high, ledger):
     """The expected values are from a backward/forward sweep, minute by minute, and good to 0.5%."""
-    summary = replay(
-        load_scenario(None, mode, WindFlags(shared(M2)), FileFlags(), 0, "2014-03-16T00:00", 86_400, 0), ledger
-    )
+    summary = replay(load_scenario(wind=shared(M2), market=mode, start="2014-03-16T00:00", duration="24h"), ledger)
     assert low <= summary["residual_fluctuation"] <= high
     assert summary["baseline"] == pytest.approx({"mean_head_kw": 6798.98, "std_head_kw": 61.907}, rel=1e-4)
     assert summary["shortage_kwh"] == pytest.approx(1176.39, rel=1e-4)
@@ -104,11 +102,11 @@ def test_a_flat_baseline_has_no_ratio(site, ledger):
 def test_start_is_in_the_files_own_time_and_a_short_file_wraps_with_a_notice(tmp_path):
     path = tmp_path / "wind.csv"
     path.write_text("time,speed\n2023-11-14T16:00-07:00,1\n2023-11-14T16:05-07:00,2\n")
-    scenario = load_scenario(None, None, WindFlags(path), FileFlags(), 0, "2023-11-14T16:05", None, 3600)
+    scenario = load_scenario(wind=path, start="2023-11-14T16:05")
     assert (scenario.start_s, scenario.end_s) == (T0 + 300, T0 + 600)
     assert "wraps" in scenario.notices[-1]
     with pytest.raises(InputError, match="Choose a time from 2023-11-14T16:00:00-07:00"):
-        load_scenario(None, None, WindFlags(path), FileFlags(), 0, "2023-11-14T16:05Z", None, 3600)
+        load_scenario(wind=path, start="2023-11-14T16:05Z")
 
 
 def test_a_power_file_and_a_workload_file_drive_the_field(tmp_path):

@@ -1,17 +1,16 @@
 """A run's progress, on standard error."""
 
 from collections import deque
-from datetime import datetime
-from typing import Self
+from datetime import datetime, tzinfo
+from typing import Any, Self
 
 from rich.console import Group
 from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from ..experiments.scenario import Scenario
-from ..reports.blocks import span
-from ..reports.terminal import console
 from ..simulators.head_power import Minute
+from .blocks import span
+from .terminal import console
 
 _BARS = "▁▂▃▄▅▆▇█"
 
@@ -19,18 +18,23 @@ _BARS = "▁▂▃▄▅▆▇█"
 class Playing:
     """A progress bar over the last minutes of head power. Where there is no terminal, a line at every tenth."""
 
-    def __init__(self, scenario: Scenario, how: str = "in virtual time") -> None:
-        self._scenario, self._console = scenario, console(stderr=True)
-        self._console.print(f"Playing {span(scenario.end_s - scenario.start_s)} of {scenario.site.name} {how}.")
-        for notice in scenario.notices:
-            self._console.print(notice, style="yellow")
+    def __init__(
+        self, facts: dict[str, Any], start_s: float, end_s: float, zone: tzinfo, how: str = "in virtual time"
+    ) -> None:
+        """`facts` has the run's `site` and `notices`."""
+        self._start_s, self._end_s, self._zone = start_s, end_s, zone
+        self._console = console(stderr=True)
+        self._console.print(f"Playing {span(round(end_s - start_s, 2))} of {facts['site']} {how}.")
+        for notice in facts["notices"]:
+            self.say(notice)
         self._console.soft_wrap = False
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         self._progress = Progress(*columns, console=self._console)
-        self._task = self._progress.add_task("starting", total=scenario.end_s - scenario.start_s)
+        self._task = self._progress.add_task("starting", total=end_s - start_s)
         self._minutes: deque[Minute] = deque(maxlen=max(10, min(60, self._console.width - 34)))
         self._live = Live(console=self._console, get_renderable=self._render, refresh_per_second=4)
-        self._reached_s, self._tenths = scenario.start_s, 0
+        self._reached_s = start_s
+        self._tenths = 0
 
     def __enter__(self) -> Self:
         if self._console.is_terminal:
@@ -40,14 +44,17 @@ class Playing:
     def __exit__(self, *_: object) -> None:
         self._live.stop()
 
+    def say(self, notice: str) -> None:
+        self._console.print(notice, style="yellow", soft_wrap=True)
+
     def show(self, minute: Minute) -> None:
         self._minutes.append(minute)
         self.reach(minute.time + 60)
 
     def reach(self, time_s: float) -> None:
-        start_s, end_s = self._scenario.start_s, self._scenario.end_s
+        start_s, end_s = self._start_s, self._end_s
         self._reached_s = min(max(time_s, self._reached_s), end_s)
-        moment = f"{datetime.fromtimestamp(self._reached_s, self._scenario.trace.zone):%Y-%m-%d %H:%M:%S}"
+        moment = f"{datetime.fromtimestamp(self._reached_s, self._zone):%Y-%m-%d %H:%M:%S}"
         self._progress.update(self._task, completed=self._reached_s - start_s, description=moment)
         tenths = int(10 * (self._reached_s - start_s) / (end_s - start_s))
         if tenths > self._tenths and not self._console.is_terminal:
@@ -68,6 +75,6 @@ class Playing:
             for name, values in rows.items()
         ]
         last = minutes[-1]
-        lines.append(f"{'Wind shortage':18}{last.shortage_kw:9,.1f} kW")
+        lines.append(f"{'Shortage':18}{last.shortage_kw:9,.1f} kW")
         lines.append(f"{'Pools shed':18}{last.reduction_kw:9,.1f} kW  {last.busy_servers:,} servers busy")
         return Group(self._progress, *lines)

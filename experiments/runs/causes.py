@@ -1,0 +1,123 @@
+"""Why a run removed little of the fluctuation, or missed its target. The market is looked at as each minute ends."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...protocols import Site
+from ...protocols.messages import Dispatch, GridState, Message, Packet
+from ...simulators.head_power import Minute
+
+_MUCH_LEFT = 0.2  # Of the fluctuation. Below this, nothing needs explaining.
+_RARE = 0.02  # Of the minutes.
+_NAMED = 3
+
+
+class Causes:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._dispatch: dict[str, Dispatch] = {}
+        self._grid: GridState | None = None
+        self._minutes = 0
+        self._uncovered: Counter[str] = Counter()
+        self._unmet: Counter[str] = Counter()
+        # Sums of products of 1, the shortage and the baseline's distance from its first value, for a regression.
+        self._products = np.zeros((3, 3))
+        self._first_kw = 0.0
+
+    def add(self, packet: Packet[Message]) -> None:
+        body = packet.body
+        if type(body) is Dispatch:
+            self._dispatch[packet.address] = body
+        elif type(body) is GridState:
+            self._grid = body
+
+    def add_minute(self, minute: Minute, findings: Mapping[str, Any]) -> None:
+        """`findings` are the controller's part of the status."""
+        if not self._minutes:
+            self._first_kw = minute.baseline_head_kw
+        self._minutes += 1
+        row = np.array([1.0, minute.shortage_kw, minute.baseline_head_kw - self._first_kw])
+        self._products += np.outer(row, row)
+        if unmet := findings.get("unmet"):
+            self._unmet[unmet] += 1
+        if self._is_short(minute):
+            self._uncovered.update(self._why_short(findings))
+
+    def sentences(self, measured: dict[str, Any]) -> list[str]:
+        """`measured` is the field's summary. A run that did what it was meant to gets none."""
+        site = self._site
+        if site.market.mode == "off" or not (site.pools or site.batteries or site.operator.trades):
+            return []
+        said = self._commonest(self._unmet, "the operator did not get all that it asked for:")
+        left = measured["residual_fluctuation_time_weighted"]
+        if site.operator.head != "off" or left is None or left < _MUCH_LEFT:
+            return said
+        said += self._commonest(self._uncovered, "shortage was left uncovered because")
+        if (untraded := self._untraded_share()) > _MUCH_LEFT * 0.75:
+            said.append(
+                f"About {untraded:.0%} of the fluctuation would be left with every shortage covered. It comes from "
+                "load that nobody trades: other consumers, and buyers that draw less than their contracts. "
+                'An [operator] with head = "smooth" would buy that too.'
+            )
+        if site.market.mode == "one-to-one":
+            said.append("The one-to-one market ignores line losses, so a kW shed does not cancel a kW of shortage.")
+        by_minute = measured["residual_fluctuation"]
+        if not said or (by_minute is not None and left > by_minute + _MUCH_LEFT / 2):
+            said.append(self._too_slow())
+        return said
+
+    def _is_short(self, minute: Minute) -> bool:
+        shortage_kw = minute.shortage_kw
+        if self._grid and (self._site.contracts.files or self._site.planning.adopt):
+            shortage_kw = min(shortage_kw, self._grid.shortage_kw)  # The field knows only the site file's contracts.
+        covered_kw = sum(order.covered_kw or 0.0 for order in self._dispatch.values())
+        return shortage_kw - covered_kw > max(1.0, 0.05 * shortage_kw)
+
+    def _why_short(self, findings: Mapping[str, Any]) -> list[str]:
+        if self._grid and self._grid.binding_limits:
+            return [self._limit(name, self._grid) for name in self._grid.binding_limits]
+        if stale := findings.get("stale"):
+            return [f"{stale[0]} was stale"]
+        if failing := findings.get("not_following"):
+            return [f"{failing[0]} was not following its dispatch"]
+        orders = {pool.id: self._dispatch.get(pool.id) for pool in self._site.pools}
+        spent = [name for name, order in orders.items() if order and order.busy_servers == 0]
+        if not orders:
+            return ["the batteries were at their limits, or asked more than the buyers bid"]
+        if len(spent) == len(orders):
+            return [f"{' and '.join(spent[:_NAMED])} had no busy server left to idle"]
+        return ["of the price: the buyers bid less than the next kW of shedding costs"]
+
+    @staticmethod
+    def _limit(name: str, grid: GridState) -> str:
+        if name in grid.widened_limits:
+            return f"of a limit ({name}) that is broken even with no trade, and that trades may not make worse"
+        return f"a limit was binding ({name})"
+
+    def _commonest(self, counts: Counter[str], what: str) -> list[str]:
+        return [
+            f"In {count:,} of {self._minutes:,} minutes, {what} {cause.rstrip('.')}."
+            for cause, count in counts.most_common(_NAMED)
+            if count >= _RARE * self._minutes
+        ]
+
+    def _untraded_share(self) -> float:
+        """The share of the baseline's standard deviation that the shortage does not explain."""
+        means = self._products[0, 1:] / self._minutes
+        (shortage, both), (_, baseline) = self._products[1:, 1:] / self._minutes - np.outer(means, means)
+        if baseline < 1e-6:
+            return 0.0
+        explained = both**2 / (shortage * baseline) if shortage > 1e-6 else 0.0
+        return float(np.sqrt(max(0.0, 1 - explained)))
+
+    def _too_slow(self) -> str:
+        site = self._site
+        delay = f"messages take {site.simulation.delay_ms:g} ms, " if site.simulation.delay_ms else ""
+        return (
+            f"The response comes late or is the wrong size: {delay}positions move by at most "
+            f"{site.market.ramp_kw_per_cycle:g} kW a cycle, and with no [operator] nothing corrects a plant that lags "
+            "or differs from the site file."
+        )
