@@ -13,7 +13,7 @@ import numpy as np
 from ..history import History
 
 _LAGS_S = np.append(1e-6, np.geomspace(0.05, 40.0, 47))
-_DELAYS_S = np.array([0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1, 1.25, 1.5, 2])
+_DELAYS_S = np.array([0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.25, 1.5, 2])
 _KEPT = 600  # Commands, of which there is at most one a cycle.
 _LEARN_EVERY_S = 0.09
 _TREND_S, _MEMORY_S = 5.0, 300.0  # Slower changes than the first are not fitted. The second is how long fits count.
@@ -34,7 +34,7 @@ class Response:
         self._noise_kw = noise_kw
         self._reports = History()
         self._reported_s = self._learnt_s = -math.inf
-        self._bias_kw = 0.0
+        self._heard_s = self._bias_kw = 0.0
 
         # Each command's time and size, and the output of every lag at that time.
         self._times_s, self._commands_kw = [0.0], [0.0]
@@ -52,7 +52,7 @@ class Response:
     @property
     def is_tracked(self) -> bool:
         """Whether it has reported since about when its command last changed."""
-        return self._reported_s > self._times_s[-1] - _TRACKED_S or len(self._times_s) == 1
+        return self._reported_s > self._times_s[-1] - _TRACKED_S - self.delay_s or len(self._times_s) == 1
 
     def start_at(self, ts: float, kw: float) -> None:
         """After a silence, it is taken to be steady here."""
@@ -71,9 +71,15 @@ class Response:
             del self._times_s[:-_KEPT], self._commands_kw[:-_KEPT], self._states_kw[:-_KEPT]
 
     def reported(self, ts: float, kw: float) -> None:
-        self._reports.add(ts, kw)
         if ts - self._learnt_s >= _LEARN_EVERY_S:
             self._learn(ts, kw)
+        # A report that comes long after the commands that it answers would jolt a loop that has done without it.
+        unanswered = bisect.bisect(self._times_s, self._heard_s)
+        is_prompt = unanswered == len(self._times_s) or ts - self._times_s[unanswered] <= _TRACKED_S + self.delay_s
+        self._heard_s = ts
+        if not is_prompt:
+            return
+        self._reports.add(ts, kw)
         # What the model leaves unexplained is taken in slowly enough to be stable with a lag or delay that is wrong.
         time_constant_s = 1 + 2 * self.delay_s if self.is_learnt else 3.0
         share = 1 - math.exp(-min(ts - self._reported_s, time_constant_s) / time_constant_s)
@@ -135,9 +141,9 @@ class Response:
         self._report_squares = kept * self._report_squares + move_kw * move_kw
         self._count += 1
         if self._count >= _LEAST_REPORTS and (self._count < 100 or self._count % 10 == 0):
-            self._choose(ts)
+            self._choose(ts, kw)
 
-    def _choose(self, ts: float) -> None:
+    def _choose(self, ts: float, kw: float) -> None:
         gains = (self._products / (self._squares + 1e-9)).clip(*_GAINS)
         explained = gains * (2 * self._products - gains * self._squares)
         # Where reports cannot tell models apart, as slow ones cannot, the one in use stays.
@@ -150,5 +156,7 @@ class Response:
         before_kw = self._modelled_kw(ts - self.delay_s)
         delay, self._lag = divmod(best, len(self._lags_s))
         self.lag_s, self.delay_s, self.gain = self._lags_s.item(self._lag), _DELAYS_S.item(delay), gains.item(best)
-        self._bias_kw += before_kw - self._modelled_kw(ts - self.delay_s)
+        # The bias goes on without a jump, unless the new model leaves less to explain.
+        now_kw = self._modelled_kw(ts - self.delay_s)
+        self._bias_kw = min(self._bias_kw + before_kw - now_kw, kw - now_kw, key=abs)
         self.is_learnt = True

@@ -17,6 +17,9 @@ from ..feedback.target import GivenTarget, SmoothTarget
 from .base import Consumer, Context, Participant
 
 
+_FIRST_READING_S = 2.0  # At the start, the head meter gets this long to be heard before the model is acted on.
+
+
 class Need(NamedTuple):
     """The trades together must lower head power by `least_kw` to `most_kw`. A negative figure raises it."""
 
@@ -45,6 +48,7 @@ class Operator(Participant):
         self.target_kw: float | None = None
         self._standing_kw: float | None = None
         self._second = self._margins_second = -1
+        self._waits_until: int | None = None
 
     def join(self, context: Context, slots: list[int]) -> None:
         super().join(context, slots)
@@ -52,7 +56,7 @@ class Operator(Participant):
 
     @property
     def lacks_target(self) -> bool:
-        return self._settings.head in ("follow", "cap") and self.target_kw is None
+        return self._settings.head in ("follow", "cap") and self._given.due > 0 and self.target_kw is None
 
     def receive(self, body: Any, ts: float) -> None:
         if type(body) is HeadReading:
@@ -74,7 +78,12 @@ class Operator(Participant):
         stale_at_s = measurements.head.stale_at_s
         self.due = NEVER if stale_at_s == math.inf else max(cycle_at(stale_at_s), cycle) + 1
         if self._trades:
-            self._aim(cycle, now_s)
+            if self._waits_until is None:
+                self._waits_until = cycle_at(now_s + _FIRST_READING_S)
+            if measurements.head.is_heard or cycle >= self._waits_until:
+                self._aim(cycle, now_s)
+            else:
+                self.due = self._waits_until
             self._watch_limits(cycle, now_s)
         return False
 
