@@ -29,7 +29,7 @@ def run_list(location: str, site: str | None, start: str | None, end: str | None
             "rule": revision.statements[0].rule,
             "in_core": revision.statements[0].in_core,
             "estimated": any(statement.estimated for statement in revision.statements),
-            "sold_kwh": round(sum(-min(member.traded_kwh, 0.0) for member in revision.sheet.period.members), 6),
+            "sold_kwh": round(sum(member.sold_kwh for member in revision.sheet.period.members), 6),
             "totals": {statement.account: statement.total for statement in revision.statements},
         }
         for revision, _ in _revisions(location, site, start, end)

@@ -5,17 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..daemon.books.ledger import Revision
+from ..daemon.books.metering import METERING_VERSION
+from ..daemon.books.statements import Sheet, notes_for
 from ..protocols.clock import rfc3339
-from ..settlement import MICRO, Event, Member, Period, Settlement, Tenant, settle_period
+from ..settlement import MICRO, OPERATOR, Event, Member, Operator, Period, Settlement, Tenant, settle_period
+from ..settlement.delivery import delivered
 from ..settlement.events import CLUSTER
-from ..settlement.period import delivered
+from ..settlement.period import operator_price_per_mwh
 from ..settlement.rules import robust_allowance
 from .blocks import figure, line_name, span
 
 
 def explain(revisions: list[Revision], account: str) -> Iterator[str]:
     sheet = revisions[-1].sheet
-    heading, period, prices = sheet.heading, sheet.period, sheet.period.prices
+    heading = sheet.heading
+    period = sheet.period
+    prices = period.prices
     settlement = settle_period(period)
     when = f"{rfc3339(heading.start_s)} to {rfc3339(heading.end_s)}"
     yield f"{account} at {heading.site}, {when} ({span(heading.covered_s)} covered)"
@@ -25,14 +30,18 @@ def explain(revisions: list[Revision], account: str) -> Iterator[str]:
         f"shortfall {prices.shortfall_per_mwh:g}, surplus {prices.surplus_per_mwh:g}"
     )
     amounts = {line: entries[account] / MICRO for line, entries in settlement.entries.items() if account in entries}
-    member = next((member for member in delivered(period.members) if member.id == account), None)
+    members, operator = delivered(period.members, period.operator)
+    member = next((member for member in members if member.id == account), None)
     tenant = next(((host, t) for host in period.members for t in host.tenants if t.id == account), None)
     if "events" not in amounts:
         yield prices_line
+    yield from _metering(account, sheet)
     if member:
         yield from _member(member, period, settlement, amounts)
     elif tenant:
         yield from _tenant(*tenant, settlement, amounts["tenants"])
+    elif operator and account == OPERATOR:
+        yield from _operator(operator, period, settlement, amounts)
     elif "events" in amounts:
         yield from (line for event in period.events for line in _event(event, account))
     else:
@@ -40,18 +49,58 @@ def explain(revisions: list[Revision], account: str) -> Iterator[str]:
             others = (f"{name} {_money(n / MICRO)}" for name, n in settlement.entries[line].items() if name != account)
             yield f"{line_name(line)}: the other side of {', '.join(others)} = {_money(amount)}"
     yield f"Total: {_money(sum(amounts.values()))}"
-    yield from settlement.notes
+    yield from notes_for(account, sheet, settlement)
     yield ""
     for revision in revisions:
         for statement in (s for s in revision.statements if s.account == account):
-            change = f", a change of {_money(statement.change_micro / MICRO)}" * (revision.number > 0)
+            change = f", a change of {_money(statement.change_micro / MICRO)}" if revision.number else ""
             when = rfc3339(revision.settled_at)
             yield f"Revision {revision.number}, {when}: billed {figure(statement.total)}{change}"
 
 
+def _metering(account: str, sheet: Sheet) -> Iterator[str]:
+    if account in sheet.findings:
+        yield f"Metering: {sheet.findings[account].metering}"
+    elif sheet.metering < METERING_VERSION:
+        yield f"Metering: by version {sheet.metering}. To compare with today's rules, run: gridtick ledger resettle"
+
+
+def _operator(operator: Operator, period: Period, settlement: Settlement, amounts: dict[str, float]) -> Iterator[str]:
+    yield f"Trades: {_traded(operator.traded_kwh)} at the feeder's head = {_money(amounts['trades'])}"
+    paid = ", ".join(f"{name} {_money(micro / MICRO)}" for name, micro in settlement.entries["trades"].items())
+    yield f"Congestion rent: the other side of the trades of {paid} = {_money(amounts['congestion_rent'])}"
+    price = operator_price_per_mwh(operator, period.prices)
+    moved = "moved to it, a surplus," if operator.moved_kwh > 0 else "moved from it, a shortfall,"
+    yield f"Energy: {_kwh(abs(operator.moved_kwh))} of contract {moved} x {price:g} a MWh = {_money(amounts['energy'])}"
+
+
+def _trades(member: Member, amount: float) -> Iterator[str]:
+    if member.undelivered_kwh:
+        yield f"Not delivered, and so not paid for: {_kwh(member.undelivered_kwh)}"
+    if member.unraised_kwh:
+        yield f"Not charged or curtailed, and so left out: {_kwh(member.unraised_kwh)}"
+    rest_kwh = member.traded_kwh - member.raised_kwh
+    parts = [
+        f"{_kwh(kwh)} {what} x mean {figure(cost / kwh * 1000, 4)} a MWh"
+        for kwh, cost, what in (
+            (rest_kwh, member.trade_cost - member.raised_cost, "bought"),
+            (member.raised_kwh, member.raised_cost, "charged or curtailed"),
+        )
+        if abs(kwh) > 1e-9
+    ]
+    if parts:
+        yield f"Trades: {' + '.join(parts)} = {_money(amount)}"
+
+
+def _traded(kwh: float) -> str:
+    return f"{_kwh(abs(kwh))} {'sold' if kwh < 0 else 'bought'}"
+
+
 def _member(member: Member, period: Period, settlement: Settlement, amounts: dict[str, float]) -> Iterator[str]:
-    penalties, day_ahead = period.prices.penalties, period.prices.day_ahead_per_mwh
-    own_kwh, net_kwh = settlement.deviation_kwh[member.id], sum(settlement.deviation_kwh.values())
+    penalties = period.prices.penalties
+    day_ahead = period.prices.day_ahead_per_mwh
+    own_kwh = settlement.deviation_kwh[member.id]
+    net_kwh = sum(settlement.deviation_kwh.values())
     yield f"Penalties a MWh: {penalties.shortfall:g} for shortfall, {penalties.surplus:g} for surplus"
     yield (
         f"Deviation: contract {_kwh(member.contract_kwh)} + moved by trades {_kwh(settlement.moved_kwh[member.id])} "
@@ -60,11 +109,7 @@ def _member(member: Member, period: Period, settlement: Settlement, amounts: dic
     everyone = ", ".join(f"{name} {figure(kwh, 3)}" for name, kwh in settlement.deviation_kwh.items())
     yield f"Coalition: {everyone}; net {_kwh(net_kwh)}, costing {_money(float(penalties(net_kwh / 1000)))}\n"
 
-    if member.undelivered_kwh:
-        yield f"Not delivered, and so not paid for: {_kwh(member.undelivered_kwh)}"
-    if member.traded_kwh:
-        price = member.trade_cost / member.traded_kwh * 1000
-        yield f"Trades: {_kwh(member.traded_kwh)} bought x mean {figure(price, 4)} a MWh = {_money(amounts['trades'])}"
+    yield from _trades(member, amounts["trades"])
     if "day_ahead" in amounts:
         yield f"Day-ahead: contract {_kwh(member.contract_kwh)} x {day_ahead:g} a MWh = {_money(amounts['day_ahead'])}"
     yield f"Energy: {_kwh(-own_kwh)} over contract x {day_ahead:g} a MWh = {_money(amounts['energy'])}"
@@ -75,10 +120,12 @@ def _member(member: Member, period: Period, settlement: Settlement, amounts: dic
 
 
 def _share(member: str, period: Period, settlement: Settlement) -> str:
-    penalties, own = period.prices.penalties, settlement.deviation_kwh[member]
+    penalties = period.prices.penalties
+    own = settlement.deviation_kwh[member]
     deviations = np.array(list(settlement.deviation_kwh.values()))
     net = round(float(deviations.sum()), 6)
-    cost, causing = _money(float(penalties(net / 1000))), own * net > 0
+    cost = _money(float(penalties(net / 1000)))
+    causing = own * net > 0
     match settlement.rule:
         case "proportional":
             alone = settlement.imbalance_alone
@@ -109,20 +156,25 @@ def _core(settlement: Settlement) -> str:
 
 
 def _tenant(host: Member, tenant: Tenant, settlement: Settlement, amount: float) -> Iterator[str]:
-    lines = {line: entries[host.id] / MICRO for line, entries in settlement.entries.items() if line != "tenants"}
+    lines = {line: entries[host.id] / MICRO for line, entries in settlement.entries.items() if host.id in entries}
+    del lines["tenants"]
     expected = {other.id: settlement.expected_cost[other.id] for other in host.tenants}
-    own, bill, size = expected[tenant.id], sum(lines.values()), sum(map(abs, expected.values()))
+    own = expected[tenant.id]
+    bill = sum(lines.values())
+    size = sum(map(abs, expected.values()))
     yield f"{'Partly estimated' if tenant.estimated else 'Metered'}: {_kwh(tenant.metered_kwh)}"
     parts = " + ".join(f"{line_name(line).lower()} {_money(part)}" for line, part in lines.items())
     yield f"{host.id}'s bill: {parts} = {_money(bill)}"
-    shares, surprise = ", ".join(f"{name} {_money(v)}" for name, v in expected.items()), bill - sum(expected.values())
+    shares = ", ".join(f"{name} {_money(share)}" for name, share in expected.items())
+    surprise = bill - sum(expected.values())
     yield f"Expected shares: {shares}; sum {_money(bill - surprise)}\n"
     weight = f"{_money(abs(own))} / {_money(size)}" if size > 1e-6 else f"1 / {len(expected)}"
     yield f"Tenants: expected {_money(own)} + surprise {_money(surprise)} x {weight} = {_money(amount)}"
 
 
 def _event(event: Event, account: str) -> Iterator[str]:
-    gain, planned = (sum(getattr(party, key) for party in event.parties) for key in ("profit", "shapley"))
+    gain = sum(party.profit for party in event.parties)
+    planned = sum(party.shapley for party in event.parties)
     for party, share in zip(event.parties, event.shares().tolist(), strict=True):
         if party.account != account:
             continue

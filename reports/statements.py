@@ -8,12 +8,14 @@ from .blocks import Block, figure, line_name, span, table, text
 
 Statement = dict[str, Any]
 
+_NOTICEABLE_KWH = 0.05
+
 
 def statement_table(statements: list[Statement]) -> Block:
     lines = list(dict.fromkeys(line for statement in statements for line in statement["lines"]))
     rows = [
         [
-            one["account"] + "*" * one.get("estimated", False),
+            f"{one['account']}*" if one.get("estimated") else one["account"],
             *(figure(one.get(name), 1) for name in ("traded_kwh", "deviation_kwh")),
             *(figure(one["lines"].get(line)) for line in lines),
             figure(one["total"]),
@@ -26,9 +28,10 @@ def statement_table(statements: list[Statement]) -> Block:
 
 
 def statement_key(statements: list[Statement]) -> Iterator[Block]:
-    estimates = " * Settled on estimates." * any(one.get("estimated") for one in statements)
+    estimates = " * Settled on estimates." if any(one.get("estimated") for one in statements) else ""
     yield text(f"In {statements[0]['currency']}; positive is paid, negative is received.{estimates}", "note")
-    yield from (text(note, "note") for note in statements[0]["notes"])
+    for note in dict.fromkeys(note for one in statements for note in one["notes"]):
+        yield text(note, "note")
 
 
 def period_blocks(statements: list[Statement], exact_micro: dict[str, dict[str, int]]) -> Iterator[Block]:
@@ -43,7 +46,7 @@ def period_blocks(statements: list[Statement], exact_micro: dict[str, dict[str, 
     yield statement_table(statements)
     yield from statement_key(statements)
     if first["revision"]:
-        yield text(f"This is revision {first['revision']}, after late readings or prices.", "note")
+        yield text(f"This is revision {first['revision']}, after late readings or prices, or a resettlement.", "note")
 
     members = [one for one in statements if "imbalance_alone" in one]
     pairs = [
@@ -73,23 +76,56 @@ def period_blocks(statements: list[Statement], exact_micro: dict[str, dict[str, 
 
 def _why(one: Statement, net_kwh: float) -> str:
     if one["account"] == OPERATOR:
-        return "Takes what buyers pay over what sellers get."
+        return _why_operator(one)
     if one["account"] == SUPPLIER:
         return f"Settles the coalition's net {'surplus' if net_kwh > 0 else 'shortfall'} of {_kwh(net_kwh)}."
     if "deviation_kwh" not in one:
         return (
             f"Its part of {one['host']}'s bill." if one.get("host") else "Turns its profit from events into its share."
         )
-    said, traded, deviation = [], one["traded_kwh"], one["deviation_kwh"]
-    if abs(traded) >= 0.05:
-        what = f"Had {_kwh(traded)} of shortage covered" if traded > 0 else f"Shed {_kwh(traded)}"
-        said.append(f"{what}, at about {figure(one['lines']['trades'] / traded * 1000, 0)} a MWh.")
-    if abs(deviation) >= 0.05:
-        side, effect = "under" if deviation > 0 else "over", "added to" if deviation * net_kwh > 0 else "offset"
+    said = list(_why_traded(one))
+    deviation = one["deviation_kwh"]
+    if abs(deviation) >= _NOTICEABLE_KWH:
+        side = "under" if deviation > 0 else "over"
+        effect = "added to" if deviation * net_kwh > 0 else "offset"
         said.append(f"Was {_kwh(deviation)} {side} its contract after trades, which {effect} the net deviation.")
     if one.get("undelivered_kwh"):
         said.append(f"Did not deliver {_kwh(one['undelivered_kwh'])}, and is not paid for that.")
     return " ".join(said) or "Kept to its contract, and did not trade."
+
+
+def _why_traded(one: Statement) -> Iterator[str]:
+    traded = one["traded_kwh"]
+    cost = one["lines"]["trades"]
+    charged = one.get("charged_kwh")  # Only a battery has it.
+    raised = charged or one.get("curtailed_kwh") or 0.0
+    rest = traded - raised
+    parts = []
+    if abs(rest) >= _NOTICEABLE_KWH:
+        lowered = "shed" if charged is None else "discharged"
+        parts.append(f"had {_kwh(rest)} of shortage covered" if rest > 0 else f"{lowered} {_kwh(rest)}")
+    if raised >= _NOTICEABLE_KWH:
+        parts.append(f"{'curtailed' if charged is None else 'charged'} {_kwh(raised)}")
+    what = " and ".join(parts)
+    what = what[:1].upper() + what[1:]
+    if raised >= _NOTICEABLE_KWH:
+        yield f"{what}, and {'paid' if cost > 0 else 'received'} {figure(abs(cost))} in all."
+    elif parts:
+        yield f"{what}, at about {figure(cost / traded * 1000, 0)} a MWh."
+
+
+def _why_operator(one: Statement) -> str:
+    rent = "Takes what buyers pay over what sellers get."
+    if one.get("moved_kwh") is None:
+        return rent
+    traded = one["traded_kwh"]
+    cost = one["lines"]["trades"]
+    said = [f"{'Sold' if traded < 0 else 'Bought'} a net {_kwh(traded)} at the head,"]
+    said.append(f"and {'received' if cost < 0 else 'paid'} {figure(abs(cost))} for its trades.")
+    if abs(one["moved_kwh"]) >= _NOTICEABLE_KWH:
+        side = "surplus" if one["moved_kwh"] > 0 else "shortfall"
+        said.append(f"Settles the {_kwh(one['moved_kwh'])} of contract that they moved as a {side}.")
+    return " ".join([*said, rent])
 
 
 def _kwh(energy: float) -> str:

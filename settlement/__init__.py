@@ -7,7 +7,8 @@ from .events import Event, Party, event_shapley
 from .games import nucleolus, shapley
 from .imbalance import Penalties
 from .money import MICRO, apportion
-from .period import OPERATOR, SUPPLIER, Member, Period, Prices, Settlement, Tenant, settle_period
+from .parties import Member, Operator, Tenant
+from .period import OPERATOR, SUPPLIER, Period, Prices, Settlement, settle_period
 from .rules import RULES, Rule, RuleError, allocate
 from .series import allocate_series
 from .tenants import share_bill
@@ -19,6 +20,7 @@ __all__ = [
     "SUPPLIER",
     "Event",
     "Member",
+    "Operator",
     "Party",
     "Penalties",
     "Period",

@@ -1,18 +1,20 @@
-"""One period's entries, from its energies and prices. Every line sums to exactly zero over the accounts."""
+"""One period's entries, from its energies and prices. They sum to exactly zero over the accounts."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .core import check_core
+from .delivery import delivered
 from .events import Event
 from .imbalance import Penalties
 from .money import MICRO, apportion, in_micro
+from .parties import Member, Operator
 from .rules import Allocation, Rule, RuleError, allocate
 from .tenants import share_bill
 
-OPERATOR = "operator"  # Takes the difference between what buyers pay and what sellers get.
+OPERATOR = "operator"  # Takes the difference between what buyers pay and what sellers get, and may trade too.
 SUPPLIER = "supplier"  # Upstream of the feeder: is paid for the coalition's deviation.
 
 
@@ -29,37 +31,14 @@ class Prices:
 
 
 @dataclass(frozen=True)
-class Tenant:
-    """`expected_cost` is its marginal share of the joint bid for this period, or None if there was no bid."""
-
-    id: str
-    metered_kwh: float
-    expected_cost: float | None = None
-    estimated: bool = False
-
-
-@dataclass(frozen=True)
-class Member:
-    """A member's period. Consumption is positive; so are a purchase in `traded_kwh` and a cost in `trade_cost`."""
-
-    id: str
-    contract_kwh: float
-    metered_kwh: float
-    traded_kwh: float = 0.0
-    trade_cost: float = 0.0
-    estimated: bool = False
-    tenants: tuple[Tenant, ...] = ()
-    undelivered_kwh: float = 0.0
-
-
-@dataclass(frozen=True)
 class Period:
-    """Everything that a settlement depends on."""
+    """Everything that a settlement depends on. `operator` is None unless the operator is in the market."""
 
     members: tuple[Member, ...]
     prices: Prices
     rule: Rule = "cost-causation"
     events: tuple[Event, ...] = ()
+    operator: Operator | None = None
 
 
 @dataclass(frozen=True)
@@ -81,17 +60,21 @@ class Settlement:
 
 def settle_period(period: Period) -> Settlement:
     """A period must settle, so a rule that cannot take its prices gives way to cost-causation, with a note."""
-    members, penalties, day_ahead = delivered(period.members), period.prices.penalties, period.prices.day_ahead_per_mwh
+    members, operator = delivered(period.members, period.operator)
+    penalties = period.prices.penalties
+    day_ahead = period.prices.day_ahead_per_mwh
     ids = [member.id for member in members]
-    moved = _moved_contracts(np.array([member.traded_kwh for member in members]))
+    moved = np.array([member.moved_kwh or 0.0 for member in members])
     # To the milliwatt-hour, so that following dispatch leaves a deviation of exactly zero.
     deviation_kwh = np.round([member.contract_kwh - member.metered_kwh for member in members] + moved, 6) + 0.0
     deviation = deviation_kwh / 1000
-    rule, notes = period.rule, []
+    rule = period.rule
+    notes = []
     try:
         allocation = allocate(deviation, penalties, rule) if members else Allocation(deviation)
     except RuleError as error:
-        rule, allocation = "cost-causation", allocate(deviation, penalties)
+        rule = "cost-causation"
+        allocation = allocate(deviation, penalties)
         notes.append(f"Settled by cost-causation, because {error}.")
     core = check_core(deviation, allocation.shares, penalties)
 
@@ -102,6 +85,8 @@ def settle_period(period: Period) -> Settlement:
         "energy": _balanced(ids, in_micro(-deviation * day_ahead, -deviation.sum() * day_ahead).tolist(), SUPPLIER),
         "imbalance": _balanced(ids, in_micro(allocation.shares, float(penalties(deviation.sum()))).tolist(), SUPPLIER),
     }
+    if operator:
+        _bill_operator(operator, period.prices, entries)
     expected_cost = _bill_tenants([member for member in members if member.tenants], day_ahead, entries, notes)
 
     for event in period.events:
@@ -126,17 +111,19 @@ def settle_period(period: Period) -> Settlement:
     )
 
 
-def delivered(members: tuple[Member, ...]) -> list[Member]:
-    """The trades as they count. A seller's shrink by what it failed to deliver, and the buyers' in step."""
-    kept = [1 - m.undelivered_kwh / -m.traded_kwh if m.undelivered_kwh else 1.0 for m in members]
-    sales = [(-m.trade_cost, share) for m, share in zip(members, kept, strict=True) if m.traded_kwh < 0]
-    value = sum(cost for cost, _ in sales)
-    overall = sum(cost * share for cost, share in sales) / value if value else 1.0
-    shares = [overall if m.traded_kwh > 0 else share for m, share in zip(members, kept, strict=True)]
-    return [
-        replace(m, traded_kwh=m.traded_kwh * s, trade_cost=m.trade_cost * s)
-        for m, s in zip(members, shares, strict=True)
-    ]
+def operator_price_per_mwh(operator: Operator, prices: Prices) -> float:
+    """It draws nothing, so contract energy moved to it is a surplus, and energy moved from it is a shortfall."""
+    return prices.surplus_per_mwh if operator.moved_kwh > 0 else prices.shortfall_per_mwh
+
+
+def _bill_operator(operator: Operator, prices: Prices, entries: dict[str, dict[str, int]]) -> None:
+    """Part its own trades from the rent, and settle its moved energy with the supplier, outside the coalition."""
+    own_micro = round(operator.trade_cost * MICRO)
+    entries["congestion_rent"] = {OPERATOR: entries["trades"][OPERATOR] - own_micro}
+    entries["trades"][OPERATOR] = own_micro
+    energy_micro = round(-operator.moved_kwh / 1000 * operator_price_per_mwh(operator, prices) * MICRO)
+    entries["energy"][OPERATOR] = energy_micro
+    entries["energy"][SUPPLIER] -= energy_micro
 
 
 def _bill_tenants(
@@ -147,7 +134,8 @@ def _bill_tenants(
         return {}
     purchases = [round(host.contract_kwh / 1000 * day_ahead * MICRO) for host in hosts]
     entries["day_ahead"] = _balanced([host.id for host in hosts], purchases, SUPPLIER)
-    passed_on, used = {}, {}
+    passed_on = {}
+    used = {}
     for host in hosts:
         ids = [tenant.id for tenant in host.tenants]
         expected = [tenant.expected_cost for tenant in host.tenants if tenant.expected_cost is not None]
@@ -167,14 +155,6 @@ def _bill_tenants(
         used |= dict(zip(ids, expected, strict=True))
     entries["tenants"] = passed_on
     return used
-
-
-def _moved_contracts(traded_kwh: np.ndarray) -> np.ndarray:
-    """Sellers' contracts fall by the energy they gave up, and buyers' rise by it, pro rata to what they bought."""
-    bought, sold = traded_kwh.clip(min=0), traded_kwh.clip(max=0)
-    if bought.sum() == 0:
-        return np.zeros_like(traded_kwh)
-    return sold - sold.sum() * (bought / bought.sum())
 
 
 def _balanced(ids: list[str], amounts: list[int], counterparty: str) -> dict[str, int]:

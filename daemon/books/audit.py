@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from ...protocols.clock import rfc3339
 from ...settlement import settle_period
-from .books import remeter
 from .ledger import Pages, Revision
-from .statements import write_statements
+from .sheets import remeter
+from .statements import Sheet, write_statements
 
 
 def audit_period(pages: Pages, start_s: int) -> Iterator[str]:
@@ -20,10 +20,20 @@ def audit_period(pages: Pages, start_s: int) -> Iterator[str]:
             yield f"{rfc3339(start_s)}, revision {revision.number}: {difference}"
         last = revision
     if last and not pages.is_open(start_s):
-        stored, found = ({m.id: m for m in sheet.period.members} for sheet in (last.sheet, remeter(pages, last.sheet)))
+        stored = _metered(last.sheet)
+        found = _metered(remeter(pages, last.sheet, pages.sheet_before(start_s)))
         for name in stored | found:
             if stored.get(name) != found.get(name):
                 yield f"{rfc3339(start_s)}: the stored rows give {found.get(name)}, not {stored.get(name)}"
+
+
+def _metered(sheet: Sheet) -> dict[tuple[str, str], object]:
+    """Each part of a sheet that follows from readings and trades."""
+    parts: dict[tuple[str, str], object] = {("member", member.id): member for member in sheet.period.members}
+    parts["operator", ""] = sheet.period.operator
+    parts |= {("finding", account): finding for account, finding in sheet.findings.items()}
+    parts |= {("registers", source): registers for source, registers in sheet.registers.items()}
+    return parts
 
 
 def _audit_revision(revision: Revision, last: Revision | None, posted: Counter[tuple[str, str]]) -> Iterator[str]:
@@ -34,10 +44,13 @@ def _audit_revision(revision: Revision, last: Revision | None, posted: Counter[t
         (line, account): micro for line, accounts in settlement.entries.items() for account, micro in accounts.items()
     }
     for line, account in due | posted:
-        if (found := posted[line, account]) != (right := due.get((line, account), 0)):
+        found = posted[line, account]
+        right = due.get((line, account), 0)
+        if found != right:
             yield f"{account}'s {line} line is {found} micro-units, and its inputs give {right}"
     written = write_statements(revision.sheet, settlement, revision.settled_at, last.statements if last else [])
-    stored, right = ({s.account: s.model_dump() for s in statements} for statements in (revision.statements, written))
-    for account in stored | right:
-        if stored.get(account) != right.get(account):
+    stored = {statement.account: statement.model_dump() for statement in revision.statements}
+    rewritten = {statement.account: statement.model_dump() for statement in written}
+    for account in stored | rewritten:
+        if stored.get(account) != rewritten.get(account):
             yield f"{account}'s statement is not what its inputs give"

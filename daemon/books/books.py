@@ -1,7 +1,7 @@
 """Keeps the books: decides events, settles periods, and plans tomorrow.
 
-A late reading or price opens its period again. That is settled under the rule, layout and fixed prices that it first
-had, and if anything differs the result is a new revision.
+A late reading or price opens its period again. That is settled under the site, and the versions of the metering and of
+the price reading, that it first had. If anything differs, the result is a new revision.
 """
 
 import math
@@ -10,16 +10,18 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from ...protocols import Packet, Site
-from ...protocols.clock import time_of
+from ...protocols.clock import cycle_at
+from ...protocols.files.schedules import PRICE_VERSION
 from ...protocols.site.datafiles import controller_schedules
 from ...protocols.terms import Schedule, Terms
 from ...settlement import Period, settle_period
-from .events import decide, decision_time, meter_event, planned_event
+from .events import decide, decision_time, planned_event
 from .ledger import Ledger, Pages
-from .metering import Layout, meter_members
+from .metering import METERING_VERSION, Setup
 from .planner import gate_closure, plan_day
-from .pricing import PriceFiles, period_prices
+from .pricing import PriceFiles, changed_prices, reprice
 from .records import Call, Posted, Record
+from .sheets import remeter
 from .statements import Heading, Sheet, write_statements
 from .store import Store
 
@@ -27,11 +29,18 @@ _REPRICED_S = 35 * 86_400  # How far back a changed price file reaches.
 
 
 class Books:
-    """With `republish`, the first `post` also returns the statements since the last `mark_published`."""
+    """With `republish`, the first `post` also returns the statements since the last `mark_published`.
 
-    def __init__(self, site: Site, ledger: Ledger, republish: bool = False) -> None:
-        self._site, self._ledger, self._files = site, ledger, PriceFiles(site)
-        self._layout = Layout.of(site)
+    With `rules=1`, new periods are metered and priced by version 1, as a recording of format 1 needs.
+    """
+
+    def __init__(self, site: Site, ledger: Ledger, republish: bool = False, rules: int | None = None) -> None:
+        self._site = site
+        self._ledger = ledger
+        self._metering = rules or METERING_VERSION
+        self._files = PriceFiles(site, rules or PRICE_VERSION)
+        self._store = Store(site, ledger, checks_clocks=self._metering > 1)
+        self._setup = Setup.of(site)
         self._reprice = bool(site.prices.files)
         with self._pages(write=False) as pages:
             self._outputs: list[Posted] = [
@@ -50,7 +59,8 @@ class Books:
 
     def due_after(self, now_s: float) -> float:
         """When there is next a period to settle, a gate to meet or an event to decide."""
-        period_s, wait_s = self._site.settlement.period_s, self._site.settlement.wait_s
+        period_s = self._site.settlement.period_s
+        wait_s = self._site.settlement.wait_s
         gates = [gate_closure(self._site, now_s, days_on)[0] for days_on in (0, 1)]
         gates += [decision_time(self._site, calls) for calls in self._waiting()]
         return min(((now_s - wait_s) // period_s + 1) * period_s + wait_s, *(gate for gate in gates if gate > now_s))
@@ -62,19 +72,19 @@ class Books:
         own, and slow work is done outside it, so that storing is never held up for long.
         """
         if records:
-            Store(self._site, self._ledger).put(records, {})
+            self._store.put(records, {})
         for calls in self._waiting():
             if decision_time(self._site, calls) <= now_s:
                 self._decide(calls, now_s)
-        self._reprice |= self._files.refresh()
+        self._read_price_files(now_s)
         if self._reprice:
             self._reopen_repriced(now_s)
-        with self._pages(write=False) as pages:
-            periods = pages.periods_due(None if final else now_s - self._site.settlement.wait_s)
-        for start_s, end_s in periods:
-            self._settle(start_s, end_s, now_s)
+        # Settling a period can open the next, whose registers go on from it.
+        while period := self._first_due(now_s, final):
+            self._settle(*period, now_s)
         self._plan(now_s)
-        outputs, self._outputs = self._outputs, []
+        outputs = self._outputs
+        self._outputs = []
         return outputs
 
     def mark_published(self) -> None:
@@ -86,6 +96,11 @@ class Books:
 
     def _pages(self, write: bool = True) -> AbstractContextManager[Pages]:
         return self._ledger.pages(self._site.name, write)
+
+    def _first_due(self, now_s: float, final: bool) -> tuple[int, int] | None:
+        with self._pages(write=False) as pages:
+            due = pages.periods_due(None) if final else pages.periods_due(now_s - self._site.settlement.wait_s, now_s)
+        return next(iter(due), None)
 
     def _waiting(self) -> list[list[Call]]:
         if not self._site.cluster:
@@ -121,59 +136,61 @@ class Books:
                 pages.purge(before_s)
         self._outputs += [Packet("", plan), *quotes]
 
-    def _reopen_repriced(self, now_s: float) -> None:
+    def _read_price_files(self, now_s: float) -> None:
+        """The controller is told of new prices by quotes. Those are not stored, or they would outrank the files."""
+        before = self._files.schedules
+        if not self._files.refresh():
+            return
+        self._reprice = True
+        # A bid may go by the last price that was known, which is then that of a period that has ended.
+        from_s = now_s - self._site.prices.known_after_minutes * 60
         with self._pages(write=False) as pages:
-            terms = Terms(self._files.schedules, pages.quotes(now_s - _REPRICED_S, now_s))
-            spans = {(s.heading.start_s, s.heading.end_s): s.period.prices for s in pages.sheets(now_s - _REPRICED_S)}
-        changed = {span for span, prices in spans.items() if period_prices(terms, *span, prices)[0] != prices}
+            quotes = pages.quotes(from_s, math.inf)
+        self._outputs += changed_prices(before, self._files.schedules, quotes, from_s)
+
+    def _reopen_repriced(self, now_s: float) -> None:
+        changed = set()
+        with self._pages(write=False) as pages:
+            quotes = pages.quotes(now_s - _REPRICED_S, now_s)
+            for sheet in pages.sheets(now_s - _REPRICED_S):
+                start_s, end_s = sheet.heading.start_s, sheet.heading.end_s
+                own = [quote for quote in quotes if quote.start_s < end_s and start_s < quote.end_s]
+                priced = reprice(sheet, self._files.of(sheet), own)
+                if (priced.period.prices, priced.doubtful_prices) != (sheet.period.prices, sheet.doubtful_prices):
+                    changed.add((start_s, end_s))
         with self._pages() as pages:
             pages.reopen(changed)
         self._reprice = False
 
     def _settle(self, start_s: int, end_s: int, now_s: float) -> None:
-        site = self._site
         with self._pages(write=False) as pages:
             last = next(reversed(pages.revisions(start_s)), None)
             ended = [event for event in pages.events.routed(start_s, end_s) if event.end_s <= min(end_s, now_s)]
-        heading = Heading(site.name, start_s, end_s, 0.0, site.currency)
-        blank = Sheet(heading, Period((), site.prices.fixed, site.settlement.rule), "site file", self._layout)
-        before = last.sheet if last else blank
+            before = last.sheet if last else self._blank_sheet(pages, start_s, end_s)
         known = {event.end_s: event for event in before.period.events}
         events = tuple(known.get(event.end_s) or planned_event(event) for event in ended)
+        schedules = self._files.of(before)
 
         with self._pages() as pages:
+            if pages.last_revision_id(start_s) != (last.id if last else None):
+                return  # It has been resettled meanwhile. It is still open, and is taken up again.
             pages.close_period(start_s)
-            sheet = remeter(pages, replace(before, period=replace(before.period, events=events)))
-            terms = Terms(self._files.schedules, pages.quotes(start_s, end_s))
-            prices, source = period_prices(terms, start_s, end_s, before.period.prices)
-            # A price that has since left its file still counts, and it still came from the market.
-            source = source if before.prices_from == "site file" or source == "market" else before.prices_from
-            sheet = replace(sheet, period=replace(sheet.period, prices=prices), prices_from=source)
+            heading = replace(before.heading, end_s=end_s)
+            sheet = replace(before, heading=heading, period=replace(before.period, events=events))
+            sheet = remeter(pages, sheet, pages.sheet_before(start_s))
+            sheet = reprice(sheet, schedules, pages.quotes(start_s, end_s))
             if sheet == before or not (sheet.period.members or events):
                 return
             settlement = settle_period(sheet.period)
             statements = write_statements(sheet, settlement, now_s, last.statements if last else [])
             pages.add_revision(sheet, settlement.entries, statements, last)
+            if sheet.registers != before.registers:
+                pages.reopen({(end_s, end_s + 1)})
         self._outputs += [Packet(statement.account, statement) for statement in statements]
 
-
-def remeter(pages: Pages, sheet: Sheet) -> Sheet:
-    """The sheet with its energies and trades worked out from the rows that are stored now, unless those are purged."""
-    start_s, end_s, layout = sheet.heading.start_s, sheet.heading.end_s, sheet.layout
-    if min([start_s, *(event.start_s for event in sheet.period.events)]) < pages.mark("purged"):
-        return sheet
-    slices, terms = pages.slices(start_s, end_s), Terms((), pages.quotes(start_s, end_s))
-    covered_s = time_of(sum(end - start for start, end in {(part.start_cycle, part.end_cycle) for part in slices}))
-    hourly = {u.id: float(terms.by_minute(f"share/{u.id}", start_s, 60)[0]) for u in layout.units if u.host}
-    expected = {name: round(cost * covered_s / 3600, 9) for name, cost in hourly.items() if not math.isnan(cost)}
-    members = meter_members(layout, slices, pages.readings(layout.sources, start_s, end_s), expected) if slices else ()
-    events = []
-    for event in sheet.period.events:
-        decided = pages.events.routed(event.end_s - 0.001, event.end_s)[0]
-        sources = [f"pool/{decided.pools.get(name, name)}" for name in decided.instructions]
-        readings = pages.readings(sources, event.start_s, event.end_s)
-        events.append(
-            meter_event(event, decided, readings, pages.slices(event.start_s - 60, event.end_s), layout.max_gap_s)
-        )
-    period = replace(sheet.period, members=members, events=tuple(events))
-    return replace(sheet, heading=replace(sheet.heading, covered_s=covered_s), period=period)
+    def _blank_sheet(self, pages: Pages, start_s: int, end_s: int) -> Sheet:
+        """Under the site that held at the period's end, which may not be today's."""
+        setup = pages.setup_before(cycle_at(end_s), since_cycle=cycle_at(start_s)) or self._setup
+        heading = Heading(self._site.name, start_s, end_s, 0.0, setup.currency)
+        period = Period((), setup.prices, setup.rule)
+        return Sheet(heading, period, "site file", setup.layout, self._metering, self._files.version)

@@ -1,7 +1,7 @@
 """Decides demand-response events from the retailers' instructions, and meters them when they are over."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,6 @@ from ...protocols.terms import fill
 from ...settlement.events import CLUSTER, Event, Party, event_shapley
 from ...settlement.rules import Allocation
 from ..control.tally import Slice
-from .metering import metered_kwh
 from .records import Call, Reading
 
 MAX_WHOLE_SERVER_RETAILERS = 6
@@ -74,27 +73,33 @@ def decision_time(site: Site, calls: Sequence[Call]) -> float:
 def decide(site: Site, calls: Sequence[Call], others: Sequence[Decided], now_s: float) -> Decided:
     """`calls` are for one stretch of time, in the order of their arrival. `others` are the events that overlap it."""
     assert site.cluster
-    cluster, start_s, end_s = site.data_centers, calls[0].start_s, calls[0].end_s
-    from_s, latest = max(start_s, math.ceil(now_s)), {call.retailer: call.instruction for call in calls}
+    cluster = site.data_centers
+    start_s, end_s = calls[0].start_s, calls[0].end_s
+    from_s = max(start_s, math.ceil(now_s))
+    latest = {call.retailer: call.instruction for call in calls}
     instructions = {own.name: latest[own.name] for own in cluster.sites if own.name in latest}
-    reasons, routes, changes, profit = silences(cluster, instructions), {}, {}, 0.0
+    reasons = silences(cluster, instructions)
+    routes = {}
+    changes = {}
+    profit = 0.0
+    clash = next((other for other in others if other.routes or (other.start_s, other.end_s) == (start_s, end_s)), None)
     try:
-        if clash := next(
-            (other for other in others if other.routes or (other.start_s, other.end_s) == (start_s, end_s)), None
-        ):
+        if clash:
             raise Unservable(
                 f"the event from {rfc3339(clash.start_s)} to {rfc3339(clash.end_s)} is already decided, and stands"
             )
         if from_s >= end_s:
             raise Unservable("the event was over before it could be decided")
         shift = Shift(cluster, instructions, (end_s - start_s) / 3600)
-        outcome, part = shift.respond(), (end_s - from_s) / (end_s - start_s)
+        outcome = shift.respond()
         if outcome.total_profit <= 0:
             raise Unservable("no change would gain anything")
     except (Unservable, SolverFailure) as cause:
         reasons = [str(cause), *(() if others else reasons)]
     else:
-        routing, profit = outcome.routing, outcome.total_profit * part
+        part = (end_s - from_s) / (end_s - start_s)
+        routing = outcome.routing
+        profit = outcome.total_profit * part
         for k, own in enumerate(cluster.sites):
             changes[own.name] = round(float(outcome.change_kwh[k]) * part, 3)
             routes[own.name] = Route(
@@ -129,13 +134,21 @@ def planned_event(decided: Decided) -> Event:
 
 
 def meter_event(
-    event: Event, decided: Decided, readings: Sequence[Reading], slices: Sequence[Slice], max_gap_s: float
+    event: Event,
+    decided: Decided,
+    readings: Sequence[Reading],
+    slices: Sequence[Slice],
+    max_gap_s: float,
+    metered_kwh: Callable[[list[Reading], np.ndarray, np.ndarray, float], np.ndarray],
 ) -> Event:
     """A minute without readings counts as routed, and is marked."""
     edges = np.append(np.arange(event.start_s, event.end_s, 60.0), event.end_s)
-    sites, parties, saving = {site.name: site for site in decided.cluster.sites}, [], 0.0
+    sites = {site.name: site for site in decided.cluster.sites}
+    parties = []
+    saving = 0.0
     for party in event.parties[:-1]:
-        site, pool = sites[party.account], decided.pools.get(party.account)
+        site = sites[party.account]
+        pool = decided.pools.get(party.account)
         own = [reading for reading in readings if reading.source == f"pool/{pool or site.name}"]
         measured = metered_kwh(own, edges[:-1], edges[1:], max_gap_s)
         sold = sum((_sold_kwh(part, edges) for part in slices if part.member == pool), np.zeros(len(measured)))

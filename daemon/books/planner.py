@@ -28,7 +28,10 @@ def gate_closure(site: Site, now_s: float, days_on: int = 0) -> tuple[float, dat
 
 
 def plan_day(site: Site, day: date, sheets: Iterable[Sheet], terms: Terms, now_s: float) -> tuple[Plan, list[Quote]]:
-    """Each member bids alone, and a colocation for its tenants together. The quotes put the adopted bids into force."""
+    """Each member bids alone, and a colocation for its tenants together. A battery buys nothing ahead.
+
+    The quotes put the adopted bids into force.
+    """
     zone = ZoneInfo(site.planning.zone)
     first_s, end_s = (datetime.combine(day + timedelta(n), time(), zone).timestamp() // 3600 * 3600 for n in (0, 1))
     history = _by_hour_of_day(sheets, zone)
@@ -36,13 +39,16 @@ def plan_day(site: Site, day: date, sheets: Iterable[Sheet], terms: Terms, now_s
         start_s: history[datetime.fromtimestamp(start_s, zone).hour]
         for start_s in np.arange(first_s, end_s, 3600).tolist()
     }
-    bids, unplanned, quotes = {}, {}, []
-    for member in site.members:
+    bids = {}
+    unplanned = {}
+    quotes = []
+    for member in (*site.buyers, *site.pools, *site.colocations):
         parts = [unit.id for unit in site.units if unit.host == member.id] or [member.id]
         samples = {
             s: [[mw[part] for part in parts] for mw, _ in past if mw.keys() >= set(parts)] for s, past in hours.items()
         }
-        days, needed = min(map(len, samples.values())), site.planning.min_history_days
+        days = min(map(len, samples.values()))
+        needed = site.planning.min_history_days
         if days < needed:
             unplanned[member.id] = (
                 f"the history is too short: {days} of the {needed} days that min_history_days asks for"
@@ -69,14 +75,14 @@ def plan_day(site: Site, day: date, sheets: Iterable[Sheet], terms: Terms, now_s
 
 
 def _by_hour_of_day(sheets: Iterable[Sheet], zone: ZoneInfo) -> dict[int, list[tuple[dict[str, float], np.ndarray]]]:
-    """Each past hour's mean MW by member and tenant, and its mean prices. What a pool sold is put back."""
+    """Each past hour's mean MW by member and tenant, and its mean prices. What was shed or curtailed is undone."""
     history = defaultdict(list)
     for start_s, group in groupby(sheets, lambda sheet: sheet.heading.start_s // 3600 * 3600):
         parts = list(group)
         kwh, seconds = defaultdict(float), defaultdict(float)
         for sheet in parts:
             for member in sheet.period.members:
-                own = {member.id: member.metered_kwh - min(member.traded_kwh, 0.0)}
+                own = {member.id: member.metered_kwh + member.sold_kwh - member.raised_kwh}
                 for name, energy in (own | {tenant.id: tenant.metered_kwh for tenant in member.tenants}).items():
                     kwh[name] += energy
                     seconds[name] += sheet.heading.covered_s

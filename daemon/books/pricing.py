@@ -1,15 +1,18 @@
 """A period's prices: from the price topic, or else the price files, or else fixed ones."""
 
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import structlog
 
 from ...protocols import InputError, Site
-from ...protocols.files.schedules import read_prices
-from ...protocols.terms import PRICES, Terms, fill
+from ...protocols.files.schedules import DOUBTFUL, PRICE_VERSION
+from ...protocols.site.datafiles import price_schedules
+from ...protocols.terms import PRICES, Quote, Schedule, Terms, fill
 from ...settlement import Prices
-from .statements import PriceSource
+from .statements import PriceSource, Sheet
 
 log = structlog.get_logger()
 
@@ -20,30 +23,88 @@ def period_prices(terms: Terms, start_s: int, end_s: int, fixed: Prices) -> tupl
     day_ahead = fill(known[0], fixed.day_ahead_per_mwh)
     shortfall = fill(known[1], day_ahead + fixed.penalties.shortfall)
     surplus = fill(known[2], day_ahead - fixed.penalties.surplus)
-    source = "site file" if np.isnan(known).all() else "market and site file" if np.isnan(known).any() else "market"
-    return Prices(*(round(float(values.mean()), 9) for values in (day_ahead, shortfall, surplus))), source
+    prices = Prices(*(round(float(values.mean()), 9) for values in (day_ahead, shortfall, surplus)))
+    if np.isnan(known).all():
+        return prices, "site file"
+    return prices, "market and site file" if np.isnan(known).any() else "market"
+
+
+def reprice(sheet: Sheet, schedules: list[Schedule], quotes: list[Quote]) -> Sheet:
+    """The sheet at the prices that are known now. One that has since left its file still counts, as a market price."""
+    start_s, end_s = sheet.heading.start_s, sheet.heading.end_s
+    prices, source = period_prices(Terms(schedules, quotes), start_s, end_s, sheet.period.prices)
+    if sheet.prices_from != "site file" and source != "market":
+        source = sheet.prices_from
+
+    files, topic = Terms(schedules), Terms((), quotes)
+    in_files = ~np.isnan([files.by_minute(name, start_s, end_s - start_s) for name in PRICES])
+    on_topic = ~np.isnan([topic.by_minute(name, start_s, end_s - start_s) for name in PRICES])
+    is_doubtful = sheet.doubtful_prices
+    if in_files.any() or on_topic.all():
+        mended = files.by_minute(DOUBTFUL, start_s, end_s - start_s) == 1
+        is_doubtful = bool((mended & (in_files & ~on_topic).any(axis=0)).any())
+    return replace(sheet, period=replace(sheet.period, prices=prices), prices_from=source, doubtful_prices=is_doubtful)
 
 
 class PriceFiles:
     """The site's price files, read again when one changes. A bad file raises InputError only at the start."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, version: int = PRICE_VERSION) -> None:
         self._site = site
+        self.version = version
         self._stamps = self._stamp()
-        self.schedules = read_prices(site.prices.files, site.currency, site.prices)
+        self.schedules = price_schedules(site, version)
+        self._by_other_versions: dict[int, list[Schedule]] = {}
+
+    def of(self, sheet: Sheet) -> list[Schedule]:
+        """As the sheet's version reads them. They say nothing of a period in another currency."""
+        if sheet.heading.currency != self._site.currency:
+            return []
+        if sheet.price_reading == self.version:
+            return self.schedules
+        if sheet.price_reading not in self._by_other_versions:
+            self._by_other_versions[sheet.price_reading] = self._read(sheet.price_reading) or []
+        return self._by_other_versions[sheet.price_reading]
 
     def refresh(self) -> bool:
         """Whether the prices may have changed."""
-        if (stamps := self._stamp()) == self._stamps:
+        stamps = self._stamp()
+        if stamps == self._stamps:
             return False
         self._stamps = stamps
-        try:
-            self.schedules = read_prices(self._site.prices.files, self._site.currency, self._site.prices)
-        except InputError as error:
-            log.warning("a price file cannot be read; its last prices stand", reason=str(error))
+        schedules = self._read(self.version)
+        if schedules is None:
             return False
+        self.schedules = schedules
+        self._by_other_versions = {}
         return True
+
+    def _read(self, version: int) -> list[Schedule] | None:
+        try:
+            return price_schedules(self._site, version)
+        except InputError as error:
+            log.warning("a price file cannot be read; its last prices stand", reason=str(error), version=version)
+            return None
 
     def _stamp(self) -> list[tuple[int, int] | None]:
         stats = [path.stat() if path.exists() else None for path in map(Path, self._site.prices.files)]
         return [stat and (stat.st_mtime_ns, stat.st_size) for stat in stats]
+
+
+def changed_prices(before: list[Schedule], after: list[Schedule], quotes: list[Quote], from_s: float) -> list[Quote]:
+    """Quotes for the stretches from `from_s` on whose price the files have changed, but for those that are quoted."""
+    old, new = Terms(before, quotes), Terms(after, quotes)
+    last_s = max((float(one.time_s[-1]) + one.step_s for one in after if len(one.time_s)), default=from_s)
+    minutes_s = np.arange(from_s // 60 * 60, last_s, 60.0)
+    changed = []
+    for name in PRICES:
+        prices = new.at(name, minutes_s + 30)
+        differs = ~np.isnan(prices) & (prices != old.at(name, minutes_s + 30))
+        news = np.where(differs, prices, np.inf)
+        edges = [0, *(np.flatnonzero(news[1:] != news[:-1]) + 1).tolist(), len(news)]
+        for first, end in pairwise(edges):
+            if differs[first:end].any():
+                changed.append(
+                    Quote(name, float(minutes_s[first]), float(minutes_s[end - 1]) + 60, float(prices[first]))
+                )
+    return changed

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ...market import Instruction
 from ...protocols import Packet, Site
 from ...protocols.messages import (
+    BatteryReport,
     Contract,
     EventCall,
     Message,
@@ -18,15 +19,24 @@ from ...protocols.terms import PRICES, Quote
 from ..control.contracts import contract_quote
 from ..control.tally import Slice
 
+_NEVER_BILLED = frozenset(("wind", "solar", "head", "target", "bid"))
+
 
 @dataclass(frozen=True)
 class Reading:
-    """A measurement that becomes money. `source` is its topic, such as `meter/2` or `pool/dc31`."""
+    """A measurement that becomes money. `source` is its topic, such as `meter/2` or `pool/dc31`.
+
+    `received_s` is when it arrived. `stamped_s` is the time that its meter gave it, where that was wrong and `ts` has
+    been put right.
+    """
 
     source: str
     ts: float
     p_kw: float
     energy_kwh: float | None = None
+    export_kwh: float | None = None
+    received_s: float | None = None
+    stamped_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -47,12 +57,14 @@ Posted = Packet[Message] | Quote  # What the books give back.
 def records_of(site: Site, packet: Packet[Message], now_s: float) -> list[Record]:
     """The part of an input that becomes money."""
     address, body = packet
-    if body.kind in ("wind", "bid") or (body.kind == "meter" and address not in site.billed_meters):
+    if body.kind in _NEVER_BILLED or (body.kind == "meter" and address not in site.billed_meters):
         return []
     match body:
-        case MeterReading() | PoolReport() | TenantReading():
-            register = getattr(body, "energy_kwh", None)
-            return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, register)]
+        case MeterReading() | TenantReading():
+            ts = time_of_reading(body, now_s)
+            return [Reading(f"{body.kind}/{address}", ts, body.p_kw, body.energy_kwh, body.export_kwh, now_s)]
+        case PoolReport() | BatteryReport():
+            return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, received_s=now_s)]
         case PriceQuote():
             span = body.span(now_s, site.settlement.period_s)
             return [Quote(name, *span, price) for name in PRICES if (price := getattr(body, name)) is not None]

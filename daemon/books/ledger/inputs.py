@@ -1,29 +1,27 @@
-"""Reads and writes one site's raw inputs: readings, slices, quotes and notes."""
+"""Reads and writes one site's raw inputs: slices with their setups, and quotes."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, fields
 
-import sqlalchemy as sa
+from pydantic import TypeAdapter
 
 from ....protocols.clock import cycle_at
 from ....protocols.terms import Quote
 from ...control.tally import Slice
-from ..records import Reading
-from .rows import Rows
-from .schema import notes, quotes, readings, slices
+from ..metering import Setup
+from .readings import ReadingPages
+from .schema import quotes, setups, slices
 
-_SLICE = [field.name for field in fields(Slice) if field.name in slices.c]
+_SLICE = [field.name for field in fields(Slice)]
+_SETUP = TypeAdapter(Setup)
 
 
-class InputPages(Rows):
-    def add_readings(self, new: Sequence[Reading]) -> None:
-        purged_s = self.mark("purged") if new else 0
-        self._insert(readings, [vars(reading) for reading in new if reading.ts >= purged_s])
-
+class InputPages(ReadingPages):
     def add_quotes(self, new: Sequence[Quote]) -> None:
         self._insert(quotes, [vars(quote) for quote in new])
 
-    def add_slices(self, new: Sequence[Slice]) -> None:
+    def add_slices(self, new: Sequence[Slice], setup_id: int | None = None) -> None:
         """Of slices with one start the longest counts, so the open minute can be stored again as it grows."""
         if not new:
             return
@@ -37,27 +35,26 @@ class InputPages(Rows):
                 ends.pop(start, None)
             elif start in ends:
                 self._db.execute(slices.delete().where(slices.c.site == self._site, slices.c.start_cycle == start))
+        kept = [part for part in longest.values() if part.start_cycle in ends]
         self._insert(
-            slices,
-            [{name: getattr(part, name) for name in _SLICE} for part in longest.values() if part.start_cycle in ends],
+            slices, [{"setup_id": setup_id, **{name: getattr(part, name) for name in _SLICE}} for part in kept]
         )
+
+    def add_setup(self, setup: Setup) -> int:
+        """Its id, which is that of the last one if the site has not changed."""
+        last_id = self._db.scalar(self._select(setups, "id").order_by(setups.c.id.desc()).limit(1))
+        if last_id is not None and self._setup(last_id) == setup:
+            return last_id
+        row = setups.insert().values(site=self._site, setup=asdict(setup))
+        return self._db.execute(row.returning(setups.c.id)).scalar_one()
+
+    def setup_before(self, cycle: int, since_cycle: int = 0) -> Setup | None:
+        """That of the last slice which starts between the two."""
+        query = self._select(slices, "setup_id").where(slices.c.start_cycle.between(since_cycle, cycle - 1))
+        return self._setup(self._db.scalar(query.order_by(slices.c.start_cycle.desc()).limit(1)))
 
     def recorded_until(self) -> int | None:
         return self._db.scalar(self._select(slices, "end_cycle").order_by(slices.c.start_cycle.desc()).limit(1))
-
-    def readings(self, sources: Iterable[str], start_s: float, end_s: float) -> list[Reading]:
-        """Those of the stretch, and the nearest on each side however far off. A correction follows its original."""
-        found = []
-        for source in sources:
-            query = self._readings(source).where(readings.c.ts.between(start_s, end_s)).order_by(readings.c.id)
-            found += [*self.around(source, start_s, end_s), *(Reading(*row) for row in self._db.execute(query))]
-        return found
-
-    def around(self, source: str, start_s: float, end_s: float) -> list[Reading]:
-        ts, newest = readings.c.ts, readings.c.id.desc()
-        sides = (ts < start_s, ts.desc()), (ts > end_s, ts.asc())
-        queries = (self._readings(source).where(side).order_by(order, newest).limit(1) for side, order in sides)
-        return [Reading(*row) for query in queries for row in self._db.execute(query)]
 
     def quotes(self, start_s: float, end_s: float) -> list[Quote]:
         """Those that overlap, in the order of their arrival."""
@@ -70,31 +67,22 @@ class InputPages(Rows):
         query = query.where(slices.c.start_cycle.between(cycle_at(start_s), cycle_at(end_s) - 1))
         return [Slice(*row) for row in self._db.execute(query)]
 
+    def slices_by_setup(self, start_s: float, end_s: float) -> list[tuple[Setup | None, list[Slice]]]:
+        """In order of time. Slices that were stored in format 1 have no setup."""
+        query = self._select(slices, "setup_id", *_SLICE).order_by(slices.c.start_cycle, slices.c.member)
+        query = query.where(slices.c.start_cycle.between(cycle_at(start_s), cycle_at(end_s) - 1))
+        groups: dict[int | None, list[Slice]] = defaultdict(list)
+        for setup_id, *row in self._db.execute(query):
+            groups[setup_id].append(Slice(*row))
+        return [(self._setup(setup_id), own) for setup_id, own in groups.items()]
+
     def purge(self, before_s: float) -> None:
-        """Remove the raw rows from before this time, but for each source's last reading."""
-        for source in self._db.scalars(self._select(readings, "source").distinct()).all():
-            last_s = min([before_s, *(reading.ts for reading in self.around(source, before_s, before_s))])
-            self._db.execute(
-                readings.delete().where(
-                    readings.c.site == self._site, readings.c.source == source, readings.c.ts < last_s
-                )
-            )
+        """Remove the raw rows from before this time, but for the readings that later periods still need."""
+        self._purge_readings(before_s)
         self._db.execute(slices.delete().where(slices.c.site == self._site, slices.c.start_cycle < cycle_at(before_s)))
         self.set_mark("purged", before_s)
 
-    def mark(self, name: str) -> float:
-        return float(self._db.scalar(self._select(notes, "text").where(notes.c.name == name)) or 0)
-
-    def set_mark(self, name: str, value: float) -> None:
-        self.keep_payloads({name: repr(value)})
-
-    def latest_payloads(self) -> dict[str, str]:
-        return {name: text for name, text in self._db.execute(self._select(notes, "name", "text")) if "/" in name}
-
-    def keep_payloads(self, texts: Mapping[str, str]) -> None:
-        if texts:
-            self._db.execute(notes.delete().where(notes.c.site == self._site, notes.c.name.in_(texts)))
-            self._insert(notes, [{"name": name, "text": text} for name, text in texts.items()])
-
-    def _readings(self, source: str) -> sa.Select:
-        return self._select(readings, *(field.name for field in fields(Reading))).where(readings.c.source == source)
+    def _setup(self, setup_id: int | None) -> Setup | None:
+        if setup_id is None:
+            return None
+        return _SETUP.validate_python(self._db.scalar(self._select(setups, "setup").where(setups.c.id == setup_id)))

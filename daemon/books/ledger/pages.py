@@ -42,7 +42,7 @@ class Pages(InputPages):
         if not times_s:
             return
         self.reopen({(time_s, time_s + 0.001) for time_s in times_s})
-        known = self._periods(open_periods) + self._periods(settlements, min(times_s) - 3600, max(times_s) + 3600)
+        known = self._known_periods(min(times_s) - 3600, max(times_s) + 3600)
         for time_s in sorted(times_s):
             if not any(start <= time_s < end for start, end in known):
                 start = int(time_s // period_s * period_s)
@@ -51,19 +51,34 @@ class Pages(InputPages):
                 self._insert(open_periods, [{"start_s": start, "end_s": end}])
                 known.append((start, end))
 
-    def reopen(self, spans: Collection[tuple[float, float]]) -> None:
-        """Open each settled period that overlaps one of the spans."""
-        if spans:
-            near = self._periods(settlements, min(start for start, _ in spans), max(end for _, end in spans))
-            touched = {(a, b) for a, b in near if any(a < end and start < b for start, end in spans)}
-            rows = sorted(touched.difference(self._periods(open_periods)))
-            self._insert(open_periods, [{"start_s": start, "end_s": end} for start, end in rows])
+    def end_period(self, time_s: int) -> None:
+        """End the period that holds this time here. What is left of it becomes a period of its own."""
+        for start, end in self._known_periods(time_s, time_s + 1):
+            if start < time_s < end:
+                self.close_period(start)
+                self._insert(open_periods, [{"start_s": start, "end_s": time_s}, {"start_s": time_s, "end_s": end}])
+
+    def reopen(self, spans: Collection[tuple[float, float]], not_before_s: float | None = None) -> None:
+        """Open each settled period that overlaps one of the spans. It is not due again before `not_before_s`."""
+        if not spans:
+            return
+        near = self._periods(settlements, min(start for start, _ in spans), max(end for _, end in spans))
+        touched = [period for period in near if any(period[0] < end and start < period[1] for start, end in spans)]
+        already = {start for start, _ in self._periods(open_periods)} if touched else set()
+        rows = [{"start_s": start, "end_s": end} for start, end in touched if start not in already]
+        self._insert(open_periods, [row | {"not_before_s": not_before_s} for row in rows])
 
     def is_open(self, start_s: int) -> bool:
         return any(start == start_s for start, _ in self._periods(open_periods))
 
-    def periods_due(self, ended_by: float | None) -> list[tuple[int, int]]:
-        return [period for period in self._periods(open_periods) if ended_by is None or period[1] <= ended_by]
+    def periods_due(self, ended_by: float | None, now_s: float | None = None) -> list[tuple[int, int]]:
+        """With `now_s`, those that are waiting for a meter's next reading are left out."""
+        query = self._select(open_periods, "start_s", "end_s", "not_before_s").order_by(open_periods.c.start_s)
+        return [
+            (start, end)
+            for start, end, not_before_s in self._db.execute(query)
+            if (ended_by is None or end <= ended_by) and (now_s is None or (not_before_s or 0) <= now_s)
+        ]
 
     def close_period(self, start_s: int) -> None:
         self._db.execute(
@@ -77,10 +92,11 @@ class Pages(InputPages):
         ]
 
     def mark_published(self) -> None:
-        self.set_mark(
-            "published",
-            self._db.scalar(self._select(settlements, "id").order_by(settlements.c.id.desc()).limit(1)) or 0,
-        )
+        last_id = self._db.scalar(self._select(settlements, "id").order_by(settlements.c.id.desc()).limit(1))
+        self.set_mark("published", last_id or 0)
+
+    def settled_until(self) -> int | None:
+        return self._db.scalar(self._select(settlements, "end_s").order_by(settlements.c.start_s.desc()).limit(1))
 
     def settled_periods(self, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
         return self._periods(settlements, start_s, end_s)
@@ -109,6 +125,18 @@ class Pages(InputPages):
             )
             for row in self._db.execute(query.order_by(settlements.c.start_s, settlements.c.revision))
         ]
+
+    def last_revision_id(self, start_s: int) -> int | None:
+        query = self._select(settlements, "id").where(settlements.c.start_s == start_s)
+        return self._db.scalar(query.order_by(settlements.c.revision.desc()).limit(1))
+
+    def sheet_before(self, start_s: int) -> Sheet | None:
+        """The last sheet of the period that ends at this time."""
+        query = self._select(settlements, "sheet").where(
+            settlements.c.start_s.between(start_s - 3600, start_s - 1), settlements.c.end_s == start_s
+        )
+        sheet = self._db.scalar(query.order_by(settlements.c.revision.desc()).limit(1))
+        return None if sheet is None else _SHEET.validate_python(sheet)
 
     def sheets(self, start_s: float) -> Iterator[Sheet]:
         """Each later period's last sheet, in order and one at a time."""
@@ -160,8 +188,14 @@ class Pages(InputPages):
     def add_plan(self, plan: Plan) -> None:
         self._insert(plans, [{"day": plan.day, "plan": plan.model_dump()}])
 
+    def _known_periods(self, start_s: float, end_s: float) -> list[tuple[int, int]]:
+        """Settled or open. One that has been ended early is as long as it is now."""
+        ends = dict(self._periods(settlements, start_s, end_s)) | dict(self._periods(open_periods))
+        return list(ends.items())
+
     def _periods(self, table: sa.Table, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
-        query = self._select(table, "start_s", "end_s").distinct().order_by(table.c.start_s)
+        end = sa.func.min(table.c.end_s)  # A later revision may have ended the period early.
+        query = sa.select(table.c.start_s, end).group_by(table.c.start_s).order_by(table.c.start_s)
         # No period is longer than an hour, which lets the index on the start do the work.
-        query = query.where(table.c.start_s >= start_s - 3600, table.c.start_s < end_s, table.c.end_s > start_s)
-        return [(start, end) for start, end in self._db.execute(query)]
+        query = query.where(table.c.site == self._site, table.c.start_s >= start_s - 3600, table.c.start_s < end_s)
+        return [(start, end) for start, end in self._db.execute(query.having(end > start_s))]

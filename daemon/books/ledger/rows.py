@@ -2,13 +2,29 @@
 
 import sqlalchemy as sa
 
+from .schema import ADDED_IN_FORMAT_2, FORMAT
+
+_FORMAT_KEY = "gridtick_format"
+
+
+def read_as(connection: sa.Connection, ledger_format: int) -> None:
+    """A reader leaves an older ledger as it is. The columns that it lacks are then read as their defaults."""
+    connection.info[_FORMAT_KEY] = ledger_format
+
 
 class Rows:
     def __init__(self, connection: sa.Connection, site: str) -> None:
-        self._db, self._site = connection, site
+        self._db = connection
+        self._site = site
+        self._is_format_1 = connection.info.get(_FORMAT_KEY, FORMAT) == 1
 
     def _select(self, table: sa.Table, *columns: str) -> sa.Select:
-        return sa.select(*(table.c[name] for name in columns)).where(table.c.site == self._site)
+        return sa.select(*(self._column(table, name) for name in columns)).where(table.c.site == self._site)
+
+    def _column(self, table: sa.Table, name: str) -> sa.ColumnElement:
+        if self._is_format_1 and name in ADDED_IN_FORMAT_2:
+            return sa.null() if table.c[name].nullable else sa.literal(0.0)
+        return table.c[name]
 
     def _insert(self, table: sa.Table, rows: list[dict]) -> None:
         if rows:

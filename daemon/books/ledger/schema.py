@@ -14,6 +14,11 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
+FORMAT = 2
+ADDED_IN_FORMAT_2 = frozenset(
+    ("export_kwh", "received_s", "stamped_s", "raised_kwh", "raised_cost", "moved_kwh", "setup_id", "not_before_s")
+)
+
 metadata = MetaData()
 
 readings = Table(
@@ -25,6 +30,9 @@ readings = Table(
     Column("ts", Double, nullable=False),
     Column("p_kw", Double, nullable=False),
     Column("energy_kwh", Double),
+    Column("export_kwh", Double),
+    Column("received_s", Double),
+    Column("stamped_s", Double),
     Index("readings_by_source", "site", "source", "ts"),
 )
 
@@ -40,6 +48,18 @@ slices = Table(
     Column("contract_kwh", Double, nullable=False),
     Column("estimated_kwh", Double, nullable=False),
     Column("baseline_kwh", Double, nullable=False),
+    Column("raised_kwh", Double, nullable=False, server_default="0"),
+    Column("raised_cost", Double, nullable=False, server_default="0"),
+    Column("moved_kwh", Double),
+    Column("setup_id", Integer),  # The row of `setups` that held. Slices stored in format 1 have none.
+)
+
+setups = Table(
+    "setups",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("site", String, nullable=False),
+    Column("setup", JSON, nullable=False),
 )
 
 quotes = Table(
@@ -82,7 +102,7 @@ calls = Table(
     Column("event_id", Integer, ForeignKey("events.id"), index=True),
 )
 
-# Each topic's last payload, for a restart, and the marks "published" and "purged".
+# Each topic's last payload, for a restart, the marks "published" and "purged", and the meters' clocks.
 notes = Table(
     "notes",
     metadata,
@@ -98,6 +118,7 @@ open_periods = Table(
     Column("site", String, primary_key=True),
     Column("start_s", BigInteger, primary_key=True),
     Column("end_s", BigInteger, nullable=False),
+    Column("not_before_s", Double),  # Set while a reading may be either a correction or from a clock that fell back.
 )
 
 settlements = Table(

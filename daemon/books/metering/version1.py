@@ -1,38 +1,20 @@
-"""Members' energy from stored readings. Where readings are missing, the controller's estimate stands in, marked."""
+"""Metering version 1, which judges a register step by step, and so misreads coarse, summed and stopped ones.
+
+Periods that were settled by it keep it until they are resettled. Its results must never change.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ...protocols import Site
-from ...protocols.clock import time_of
-from ...protocols.site.participants import Unit
-from ...protocols.terms import fill
-from ...settlement import Member, Tenant
-from ..control.tally import Slice
-from .records import Reading
+from ....protocols.clock import time_of
+from ....protocols.terms import fill
+from ....settlement import Member, Tenant
+from ...control.tally import Slice
+from ..records import Reading
+from .layout import Layout
 
 _DELIVERY_TOLERANCE = 0.05  # A pool that is short by less than this share of its sales is paid in full.
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Who is behind which meter. It is stored with each period, so that a later site file does not change the past."""
-
-    units: tuple[Unit, ...]
-    background_kw: dict[int, float]  # At each bus that has a buyer.
-    max_gap_s: float
-    sources: dict[str, float]  # The topics that are read, and the most kW that each register can count.
-
-    @classmethod
-    def of(cls, site: Site) -> "Layout":
-        topics = [
-            f"meter/{u.bus}" if u.kind == "buyer" else f"{u.kind}/{u.id}" for u in site.units if u.kind != "colocation"
-        ]
-        sources = {topic: site.most_kw[topic] for topic in topics}
-        background_kw = {buyer.bus: site.background_kw[site.grid.index[buyer.bus]] for buyer in site.buyers}
-        return cls(site.units, background_kw, site.settlement.max_reading_gap_s, sources)
 
 
 def metered_kwh(
@@ -104,7 +86,7 @@ def meter_members(
     for unit in submetered:
         use(unit.id, measure(f"{unit.kind}/{unit.id}"))
     for bus in {unit.bus for unit in units if unit.kind == "buyer"}:
-        rest = measure(f"meter/{bus}") - layout.background_kw[bus] * (end_s - start_s) / 3600
+        rest = measure(f"meter/{bus}") - layout.background_kw[str(bus)] * (end_s - start_s) / 3600
         rest -= sum(kwh[unit.id] for unit in submetered if unit.bus == bus)
         # By the estimate of each one's draw, or by nominal load where all the estimates are zero.
         weights = {u.id: kwh[u.id] + 1e-12 * u.nominal_kw for u in units if u.kind == "buyer" and u.bus == bus}
