@@ -5,6 +5,7 @@ readings keep coming at the meter's own pace, all late by the same amount, and i
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from .records import Reading
 
@@ -70,7 +71,7 @@ class MeterClock:
     def _fall_shown_by(self, reading: Reading, arrived_s: float, newest: list[Reading]) -> Fall | None:
         late_s = arrived_s - reading.ts
         last = newest[-1]
-        period_s = max((later.ts - earlier.ts for earlier, later in zip(newest, newest[1:], strict=False)), default=0.0)
+        period_s = max((later.ts - earlier.ts for earlier, later in pairwise(newest)), default=0.0)
         if self.doubt:
             passed_s = reading.ts - self.doubt.ts
             first_late_s = self.doubt.received_s - self.doubt.ts

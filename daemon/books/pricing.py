@@ -16,6 +16,8 @@ from .statements import PriceSource, Sheet
 
 log = structlog.get_logger()
 
+_POSTED_AHEAD_S = 366 * 86_400
+
 
 def period_prices(terms: Terms, start_s: int, end_s: int, fixed: Prices) -> tuple[Prices, PriceSource]:
     """The means over the period. Where only the day-ahead price is known, the fixed penalties go around it."""
@@ -95,7 +97,7 @@ def changed_prices(before: list[Schedule], after: list[Schedule], quotes: list[Q
     """Quotes for the stretches from `from_s` on whose price the files have changed, but for those that are quoted."""
     old, new = Terms(before, quotes), Terms(after, quotes)
     last_s = max((float(one.time_s[-1]) + one.step_s for one in after if len(one.time_s)), default=from_s)
-    minutes_s = np.arange(from_s // 60 * 60, last_s, 60.0)
+    minutes_s = np.arange(from_s // 60 * 60, min(last_s, from_s + _POSTED_AHEAD_S), 60.0)
     changed = []
     for name in PRICES:
         prices = new.at(name, minutes_s + 30)

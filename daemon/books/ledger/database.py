@@ -45,7 +45,7 @@ _VERSION = sa.Table(VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.St
 class Ledger:
     """`location` is an SQLite file's path or URL, or a postgresql:// URL. Raises InputError.
 
-    For a `reader`, the ledger must exist, and is left in its own format. Reading never holds up a daemon that is writing.
+    For a `reader`, the ledger must exist, and is left in its own format. Reading never holds up a daemon.
     """
 
     def __init__(self, location: Path | str, reader: bool = False) -> None:

@@ -220,8 +220,8 @@ class _Sharing:
             basis.estimated_s += negative_s
             basis.notes.append(
                 f"{source_of(buyer)} is probably reversed: it read {read_kwh[negative].sum():,.3f} kWh in "
-                f"{negative_s / 60:.0f} min, and no buyer there may export. That time was estimated, and earns nothing. "
-                "Turn the clamp round, or set export = true."
+                f"{negative_s / 60:.0f} min, and no buyer there may export. That time was estimated, and earns "
+                "nothing. Turn the clamp round, or set export = true."
             )
 
     def _member(self, name: str, expected_cost: Mapping[str, float]) -> Member:

@@ -90,8 +90,8 @@ def test_a_price_file_is_read_again_when_it_changes_and_the_topic_outranks_it(le
     books = Books(site_with(prices={"files": [str(path)]}), ledger)
 
     def shortfall_prices(records=()):
-        bodies = [packet.body for packet in books.post(records, T0 + 4000) if packet.address == "wind2"]
-        return [statement.prices["shortfall_per_mwh"] for statement in bodies]
+        packets = [output for output in books.post(records, T0 + 4000) if not isinstance(output, Quote)]
+        return [body.prices["shortfall_per_mwh"] for address, body in packets if address == "wind2"]
 
     assert shortfall_prices(hour) == [70]
     path.write_text(PRICE_FILE.format("half written"))

@@ -44,7 +44,7 @@ def test_a_restart_within_the_period_loses_no_trade(site, ledger):
 
 
 def test_readings_outrank_estimates(site, ledger, hour):
-    readings = [Reading("meter/2", T0 + s, 100, 5000 + s * 130 / 3600) for s in range(-20, 3700, 60)]
+    readings = [Reading("meter/2", T0 + s, 128, 5000 + s * 130 / 3600) for s in range(-20, 3700, 60)]
     statements = {s.account: s for s in keep_books(site, ledger, hour + readings, T0 + 4000)}
     assert (statements["wind2"].metered_kwh, statements["wind2"].estimated) == (130, False)
     assert (statements["wind4"].metered_kwh, statements["wind4"].estimated) == (120, True)
