@@ -19,6 +19,7 @@ from .twins.tenant import SimulatedTenant
 from .weather.sources import random_for
 
 _USUAL_PERIOD_S = 60.0
+_reading_of = MeterReading.__pydantic_validator__.validate_python  # Quicker than the constructor.
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,13 @@ class Meters:
             if meter.tenant or meter.habits or meter.voltage:
                 packets += self._read_one(meter, buses, now_s)
             else:
-                kw, kvar, kwh = buses.p_kw[bus], buses.q_kvar[bus], buses.net_kwh[bus]
-                packets.append(Packet(meter.address, MeterReading(ts=now_s, p_kw=kw, q_kvar=kvar, energy_kwh=kwh)))
+                fields = {
+                    "ts": now_s,
+                    "p_kw": buses.p_kw[bus],
+                    "q_kvar": buses.q_kvar[bus],
+                    "energy_kwh": buses.net_kwh[bus],
+                }
+                packets.append(Packet(meter.address, _reading_of(fields)))
         return packets
 
     def _buses(self, now_s: float) -> _Buses:

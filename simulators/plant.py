@@ -104,7 +104,8 @@ class Plant:
         for twin in (*self.buyers, *self.tenants):
             twin.plan(start_s, end_s)
             times.append(twin.draw.time_s)
-        times += [each[each.searchsorted(start_s) : each.searchsorted(end_s)] for each in self._contract_times]
+        for each in self._contract_times:
+            times.append(np.union1d(start_s, each[each.searchsorted(start_s) : each.searchsorted(end_s)]))
         self._time_s = time_s = all_times(times)
 
         self._planned = planned = Demand(*self._loads.background(time_s))
@@ -129,7 +130,7 @@ class Plant:
     def changes(self, from_s: float, to_s: float) -> np.ndarray:
         """When each state starts, in a stretch that is not yet forgotten."""
         knots = [response.knots() for twin in (*self.dispatched, self.operator) for response in twin.responses]
-        time_s = all_times([np.array([from_s]), self._time_s, *knots])
+        time_s = np.unique(np.concatenate([[from_s], self._time_s, *knots]))
         return time_s[time_s.searchsorted(from_s) : time_s.searchsorted(to_s)]
 
     def states(self, starts_s: np.ndarray, seconds: np.ndarray) -> States:

@@ -27,8 +27,12 @@ def ticks(start_s: float, end_s: float, period_s: float) -> np.ndarray:
 
 
 def all_times(times: Iterable[np.ndarray]) -> np.ndarray:
-    """Sorted, and each once."""
-    return np.unique(np.concatenate(list(times)))
+    """The times of steps that all have the same start, sorted and each once."""
+    start, *others = times
+    changing = [each for each in (start, *others) if len(each) > 1]
+    if len(changing) > 1:
+        return np.unique(np.concatenate(changing))
+    return changing[0] if changing else start
 
 
 class Steps(NamedTuple):
@@ -43,6 +47,8 @@ class Steps(NamedTuple):
 
     def at(self, times_s: np.ndarray) -> np.ndarray:
         """For times from its first on."""
+        if times_s is self.time_s:
+            return self.values
         return self.values[self.time_s.searchsorted(times_s, side="right") - 1]
 
     def between(self, start_s: float, end_s: float) -> "Steps":

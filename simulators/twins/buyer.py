@@ -1,6 +1,7 @@
 """A buyer: a load, with a turbine, panels or both behind its meter."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class SimulatedBuyer(Dispatched):
     def __init__(self, buyer: Buyer, site: Site, run: Run, loads: Loads, contracts: Terms) -> None:
         super().__init__(buyer.id, site.grid.index[buyer.bus])
         self.buyer, self._loads, self._contracts = buyer, loads, contracts
+        true_share = (buyer.true_power_coefficient or buyer.power_coefficient) / buyer.power_coefficient
+        self._kw_at_1_m_s = true_share * buyer.wind_kw(1.0)
         self._turbine = SimulatedTurbine(buyer, site.simulation, run, self._wind_kw) if buyer.has_turbine else None
         self._sun = sun_of(buyer, site.simulation, run) if buyer.solar_kw else None
         self._anemometer, self._pyranometer = _Sensor(), _Sensor()
@@ -64,7 +67,7 @@ class SimulatedBuyer(Dispatched):
             sources.append(power)
         load = self._loads.of_buyer(self.id, self.bus)
         time_s = all_times(steps.time_s for steps in (load, *sources))
-        self._generation = Steps(time_s, np.sum([power.at(time_s) for power in sources], axis=0))
+        self._generation = Steps(time_s, reduce(np.add, [power.at(time_s) for power in sources]))
         draw_kw = load.at(time_s) - self._generation.values
         self.draw = Steps(time_s, draw_kw if self.buyer.export else np.maximum(draw_kw, 0.0))
         self.due_s = start_s
@@ -116,8 +119,6 @@ class SimulatedBuyer(Dispatched):
         return rounded({"curtailed_kwh": self.curtailed_kwh})
 
     def _wind_kw(self, speeds_m_s: np.ndarray) -> np.ndarray:
-        buyer = self.buyer
-        if buyer.power_curve:
-            return buyer.on_curve_kw(speeds_m_s)
-        truth = (buyer.true_power_coefficient or buyer.power_coefficient) / buyer.power_coefficient
-        return truth * buyer.wind_kw(1.0) * speeds_m_s**3
+        if self.buyer.power_curve:
+            return self.buyer.on_curve_kw(speeds_m_s)
+        return self._kw_at_1_m_s * speeds_m_s**3

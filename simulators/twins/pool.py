@@ -24,6 +24,7 @@ class SimulatedPool(Dispatched):
         super().__init__(pool.id, site.grid.index[pool.bus])
         self.pool, self._model, self._most_kw = pool, model, site.most_kw[f"pool/{pool.id}"]
         self._kw_per_server, self._idle_kw = pool.model.kw_per_server, pool.model.power_kw(0)
+        self._servers = pool.servers
         self._ramp_servers = int(lots_per_cycle(site.market.ramp_kw_per_cycle, self._kw_per_server))
         # `_level` is the servers that would be busy with nothing sold. With no command, it returns to `_resting`.
         self._told_busy = self._level = self._resting = pool.full_service
@@ -51,11 +52,11 @@ class SimulatedPool(Dispatched):
         self.run_until(now_s)
         if command.busy_servers is None or not self._accept(command, now_s):
             return []
-        busy = min(command.busy_servers, self.pool.servers)
+        busy = min(command.busy_servers, self._servers)
         if command.reduction_kw is None:
             level = max(busy, self._resting)
         else:
-            level = min(busy + round(command.reduction_kw / self._kw_per_server), self.pool.servers)
+            level = min(busy + round(command.reduction_kw / self._kw_per_server), self._servers)
         changed = (busy, level) != (self._told_busy, self._level)
         if changed or self._model:
             self._tell(busy, level, now_s)
@@ -99,7 +100,7 @@ class SimulatedPool(Dispatched):
             self._ask_model(self._model, now_s)
         else:
             truly_busy = level - self.pool.true_gain * (level - busy)
-            self._draw.aim(now_s, self._kw_of(min(max(truly_busy, 0), self.pool.servers)))
+            self._draw.aim(now_s, self._kw_of(min(max(truly_busy, 0), self._servers)))
             self._untraded_draw.aim(now_s, self._kw_of(level))
 
     def _ask_model(self, model: PoolModel, now_s: float) -> None:
@@ -117,7 +118,7 @@ class SimulatedPool(Dispatched):
     def busy_at(self, kw: float) -> float:
         """The servers that are busy at this draw."""
         busy = (kw - self._model_offset_kw - self._idle_kw) / self._kw_per_server
-        return min(max(round(busy, 6), 0.0), self.pool.servers)
+        return 0.0 if busy < 0 else min(busy, self._servers)
 
     def run_until(self, now_s: float) -> None:
         if (seconds := now_s - self._now_s) <= 0:
@@ -138,7 +139,7 @@ class SimulatedPool(Dispatched):
         kw, revenue = self._draw.at(now_s), self.requests.revenue + self.market_revenue
         report = PoolReport(
             ts=now_s,
-            busy_servers=self.busy_at(kw),
+            busy_servers=round(self.busy_at(kw), 6),
             p_kw=round(kw, 6),
             revenue=round(revenue, 6),
             profit=round(revenue - self._cost_of(self._energy_kwh), 6),

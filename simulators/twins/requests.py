@@ -9,17 +9,17 @@ class Requests:
     """
 
     def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+        self._per_server_s, self._deadline_s = pool.requests_per_server_s, pool.deadline_s
         self._dearest_first = pool.shedding_order[::-1]
         self.arrivals_per_s = pool.arrivals_per_s
         self.queued = self.served = self.forwarded = self.revenue = 0.0
 
     def serve(self, seconds: float, busy: float, level: float) -> None:
         """With `busy` of the `level` servers that would work if nothing were sold."""
-        rate = busy * self._pool.requests_per_server_s
+        rate = busy * self._per_server_s
         waiting = self.queued + self.arrivals_per_s * seconds
         served = min(waiting, rate * seconds)
-        self.queued = min(waiting - served, rate * self._pool.deadline_s)
+        self.queued = min(waiting - served, rate * self._deadline_s)
         self.served += served
         self.forwarded += waiting - served - self.queued
         self.revenue += served * self._revenue_per_request(busy, level)

@@ -66,7 +66,7 @@ class Loads:
         if self._of_bus:
             profiles = {bus: profile.between(start_s, end_s) for bus, profile in self._of_bus.items()}
             time_s = all_times([self._wander.time_s, *(steps.time_s for steps in profiles.values())])
-            self.factors = Steps(time_s, self._wander.at(time_s))
+            self.factors = Steps(time_s, self._wander.at(time_s).copy())
             for bus, steps in profiles.items():
                 self.factors.values[:, bus] *= steps.at(time_s)
 
