@@ -1,10 +1,11 @@
-"""The feeder as the controller sees it: its data, pandapower's power flow, the linear model that the market clears
-against, and turbines. Arrays go in the order of `Feeder.buses`."""
+"""The feeder as the controller sees it: its data, its power flow by pandapower or OpenDSS, the linear model that the
+market clears against, and turbines. Arrays go in the order of `Feeder.buses`."""
 
 from .feeder import Feeder, FeederError, Line
 from .flow import Flow, NotConverged, Solver
 from .network import Network, linearise
 from .networks import load_feeder
+from .opendss import OpenDssFeeder, OpenDssSolver
 from .powerflow import PowerFlow
 from .turbine import power_curve, rotor_power_kw
 
@@ -25,4 +26,4 @@ __all__ = [
 
 
 def solver_for(feeder: Feeder) -> Solver:
-    return PowerFlow(feeder)
+    return OpenDssSolver(feeder) if isinstance(feeder, OpenDssFeeder) else PowerFlow(feeder)

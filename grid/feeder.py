@@ -127,6 +127,10 @@ class Feeder:
             max_a=np.array([line.max_a for line in self.lines]),
         )
 
+    def bus_of_voltage(self, voltage: int) -> Bus:
+        """The name for one of the voltages of `phases`, with its phase if the feeder is unbalanced."""
+        return self.buses[voltage]
+
     def bus_voltages(self, phase_pu: np.ndarray) -> np.ndarray:
         """Each bus's phase that is nearest a limit, or furthest past one. The last axis goes by voltage."""
         by_bus = phase_pu[..., self.phases.of_bus]
