@@ -13,6 +13,7 @@ from .head_check import HeadCheck
 _QUICKEST_S = 0.03  # The time constant with which readings are taken in, which smooths a quick meter's noise.
 _UNTRACKED_S = 2.0  # The same, while some move is known only from a model.
 _MEMORY_S = 120.0
+_JITTER_READINGS = 200
 # A reading whose time is that of its arrival shows the feeder as it was a little earlier.
 _LATENESS_S = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0)
 _LATENESS_EVERY_S, _LATENESS_MEMORY_S = 0.09, 5.0
@@ -41,7 +42,10 @@ class _Lateness:
 
 
 class HeadEstimate:
-    """`model_kw`, everywhere, is head power with no market by the last power flow and the present draws."""
+    """`model_kw`, everywhere, is head power with no market by the last power flow and the present draws.
+
+    `jitter_kw` is the usual change from one reading to the next, which no control can foresee.
+    """
 
     def __init__(self, stale_after_s: float) -> None:
         self.check = HeadCheck()
@@ -54,6 +58,7 @@ class HeadEstimate:
         self._kw = self._model_then_kw = self._reading_kw = 0.0
         self._weight = 1.0
         self._products = self._squares = 0.0
+        self.jitter_kw, self._readings = 0.0, 0
 
     @property
     def stale_at_s(self) -> float:
@@ -90,10 +95,19 @@ class HeadEstimate:
             moved_kw = moves_kw(ts - self._lateness.seconds)
             if self.check.is_news(ts, kw, model_kw - moved_kw):
                 self._lateness.sample(ts, kw, moves_kw)
+                self._note_change(kw + moved_kw - self._reading_kw)
                 self._take(ts, kw + moved_kw, model_kw, _QUICKEST_S if is_tracked else _UNTRACKED_S)
+            else:
+                self._note_change(0.0)
         if self.is_trusted and (self.is_stale or self.check.fault):
             self._kw, self._model_then_kw = self.untraded_kw(model_kw), model_kw
             self._weight, self.is_trusted = 1.0, False
+
+    def _note_change(self, change_kw: float) -> None:
+        """A rare large step counts for little."""
+        if self.is_trusted:
+            self._readings = min(self._readings + 1, _JITTER_READINGS)
+            self.jitter_kw += (min(abs(change_kw), 4 * self.jitter_kw + 1) - self.jitter_kw) / self._readings
 
     def _take(self, ts: float, untraded_kw: float, model_kw: float, time_constant_s: float) -> None:
         step_s, model_change_kw = ts - self._used_s, model_kw - self._model_then_kw

@@ -18,6 +18,7 @@ from .base import Consumer, Context, Participant
 
 
 _FIRST_READING_S = 2.0  # At the start, the head meter gets this long to be heard before the model is acted on.
+_SPARE_JITTERS = 3.5  # A cap is kept this many times the head's jitter away, or it would be broken half the time.
 
 
 class Need(NamedTuple):
@@ -111,12 +112,13 @@ class Operator(Participant):
                 self.target_kw = self._smooth.average_kw - self._standing_kw
 
         least_kw, most_kw = Need()
+        spare_kw = _SPARE_JITTERS * self.measurements.head.jitter_kw
         if settings.max_export_kw is not None:
-            most_kw = untraded_kw + settings.max_export_kw
-        if self.target_kw is not None:
-            least_kw = min(untraded_kw - self.target_kw, most_kw)
-            if settings.head != "cap":
-                most_kw = least_kw
+            most_kw = untraded_kw + settings.max_export_kw - spare_kw
+        if self.target_kw is not None and settings.head == "cap":
+            least_kw = min(untraded_kw - self.target_kw + spare_kw, most_kw)
+        elif self.target_kw is not None:
+            least_kw = most_kw = min(untraded_kw - self.target_kw, most_kw)
         if (least_kw, most_kw) != self.need:
             self.need = Need(least_kw, most_kw)
             self.context.book.changed = True
