@@ -1,1 +1,5 @@
-"""Users' tables: wind, solar, load and prices. Most modules here import pandas, so import them late."""
+"""Users' data files: wind, solar, load, targets, workloads, prices and settlement input.
+
+Each kind has a module that picks its columns and checks their values. `tables` is the reader that they share.
+All but `hints`, `text` and `trace` import pandas, so import them late.
+"""

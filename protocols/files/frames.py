@@ -15,10 +15,10 @@ from ..messages import MAX_WIND_M_S
 from ..terms import PRICES, Terms
 from .hints import FileHints, KeywordHints
 from .loads import read_load
-from .schedules import read_prices
+from .prices import read_prices
 from .solar import read_solar
+from .tables.units import UNITS, unit_named
 from .trace import Trace, TraceUnit
-from .units import UNITS, unit_named
 from .wind import read_wind
 
 _NAME_ENDS = {"m/s": "_m_s", "kW": "_kw", "W/m2": "_w_m2", "": ""}
@@ -118,8 +118,8 @@ def _series_unit(written: str, source: str) -> tuple[TraceUnit, float]:
     if written in ("", "W/m2"):
         return written, 1.0
     known = unit_named(written)
-    if known and UNITS[known][0] in ("speed", "power"):
-        return "m/s" if UNITS[known][0] == "speed" else "kW", UNITS[known][1]
+    if known and UNITS[known].kind in ("speed", "power"):
+        return "m/s" if UNITS[known].kind == "speed" else "kW", UNITS[known].size
     raise InputError(f"{source}: the unit '{written}' is not one of m/s, km/h, knots, mph, W, kW, MW or W/m2")
 
 

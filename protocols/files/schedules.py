@@ -1,34 +1,36 @@
-"""Files with a row for each time: prices, and a column for each member (contracts, demand, workloads, production)."""
+"""Files with a row for each time and a column for each member: contracts, demand, requests and production."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, suggest
-from ..fields import MAX_PRICE_PER_MWH
-from ..terms import PRICES, Schedule
-from .headers import column_key
+from ..errors import InputError, notice, suggest
 from .hints import NO_HINTS, FileHints
-from .tables import Table, read_table
-from .times import in_time_order, is_time, is_timing, read_times
-from .units import unit_named
+from .prices import DOUBTFUL, PRICE_HEADER, PRICE_VERSION, read_prices, step_of
+from .tables.cells import MISSING, column_key
+from .tables.layout import Layout, find_layout
+from .tables.numbers import distinct, like, pc
+from .tables.repeats import in_time_order
+from .tables.table import Table
+from .tables.time_columns import find_time_columns, is_time, is_timing
+from .tables.times import read_timed_table, read_times
+from .tables.units import unit_named
 from .zones import offsets_s
 
-# Each price's column, by preference. The last names are Energinet's, which end with the currency.
-_PRICE_COLUMNS = {
-    "day_ahead_per_mwh": ["day_ahead_per_mwh", "day_ahead_price", "day_ahead", "spotprice{}", "dayaheadprice{}"],
-    "shortfall_per_mwh": ["shortfall_per_mwh", "shortfall_price", "balancingpowerpriceup{}"],
-    "surplus_per_mwh": ["surplus_per_mwh", "surplus_price", "balancingpowerpricedown{}"],
-    "single": ["imbalance_per_mwh", "imbalance_price", "imbalanceprice{}"],
-}
-PRICE_VERSION = 2
-DOUBTFUL = "doubtful"
-PRICE_HEADER = "day_ahead_per_mwh, shortfall_per_mwh and surplus_per_mwh (or one imbalance_per_mwh)"
+__all__ = [
+    "DOUBTFUL",
+    "PRICE_HEADER",
+    "PRICE_VERSION",
+    "History",
+    "match_columns",
+    "read_history",
+    "read_prices",
+    "step_of",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,82 +55,75 @@ class History:
 
 
 def read_history(path: Path, unit: str | None, hints: FileHints = NO_HINTS, for_contracts: bool = False) -> History:
-    """Columns that give another unit of power are converted to `unit`. Only contracts may have empty cells."""
-    expected = f"a time column (or {hints.flag('step_s')} TIME), and a column for each member"
-    table = read_table(path, lambda keys: bool(hints.step_s) or any(map(is_time, keys)), expected, hints)
-    # A member may be called "day-time", so other names count only where the plain words are absent.
-    timing = [name for name in table.columns if is_timing(column_key(name))]
-    timing = timing or [name for name in table.columns if is_time(column_key(name)) and not hints.step_s][:1]
-    columns = [name for name in table.columns if name not in timing]
-    if not columns:
-        raise InputError(f"{path}: there is no column but the time. Add one for each member")
-    table.check_names(columns)
-    for name in columns:
-        if column_key(name) in ("total", "sum"):
-            raise InputError(f"{path}: the column '{name}' would be counted as one more member. Remove it")
-    times, zone = read_times(table.only(timing), zone_matters=for_contracts)
-    read = table.numbers if unit is None else partial(table.numbers_in, unit, is_id=for_contracts)
-    values = np.column_stack([read(name, for_contracts) for name in columns])
-    for name, column in zip(columns, values.T, strict=True):
-        table.refuse(abs(column) > 1e12, name, "is too large. Check the unit")
+    """Columns that give another unit of power are converted to `unit`. Raises InputError.
+
+    Contracts may have empty cells, but no bad ones. Of other files, a few rows with either are left out.
+    """
+    layout = find_layout(path, lambda keys: any(map(is_time, keys)), hints)
+    # A member may be called "day-time" or "hours", so with a step only the plain words and dates are times.
+    plain = [name for name in layout.columns if is_timing(column_key(name)) or layout.kind(name) in ("date", "clock")]
+    among = plain if hints.step_s and not hints.time_columns else None
+    when = find_time_columns(layout, among, literal=for_contracts)
+    columns = [name for name in layout.columns if name not in (*plain, *when.names) and layout.is_named(name)]
+    table = read_timed_table(layout, when, columns, strict=for_contracts)
+    columns = _members(layout, table, [name for name in columns if name not in _filtered_by(layout)])
+
+    values = np.empty((len(table), len(columns)))
+    for own, name in zip(values.T, columns, strict=True):
+        if unit is None:
+            own[:] = table.numbers(name, for_contracts) * table.scale(name)
+        else:
+            own[:] = table.numbers_in(unit, name, for_contracts, is_id=for_contracts)
+        table.refuse(abs(own) > 1e12, name, "is too large", f"Check the unit, or add {hints.flag('scale')}")
     names = [re.sub(r"\s*[\[(](.*)[\])]$", lambda end: "" if unit_named(end[1]) else end[0], name) for name in columns]
     if len(set(names)) < len(names):
-        raise InputError(f"{path}: two columns differ only in their unit. Remove one")
-    order = in_time_order(table, times)
-    return History(times[order], names, values[order], zone or UTC, table.cells.index.to_numpy()[order])
+        raise layout.refusal("two columns differ only in their unit. Remove one")
+
+    times = read_times(table, when, zone_matters=for_contracts, literal=for_contracts)
+    time_s = times.seconds
+    if not for_contracts:
+        time_s = np.where(np.isnan(values).any(axis=1), np.nan, time_s)
+    rows = in_time_order(table, time_s)
+    if not rows.size:
+        raise layout.refusal("no row has a number in every column. Fill them in")
+    return History(time_s[rows], names, values[rows], times.zone or UTC, table.lines[rows])
+
+
+def _filtered_by(layout: Layout) -> list[str | None]:
+    return [layout.named(key) for key in layout.hints.where]
+
+
+def _members(layout: Layout, table: Table, columns: list[str]) -> list[str]:
+    """Without the columns of text, such as remarks."""
+    texts = [name for name in columns if _holds_text(table, name)]
+    if texts:
+        line = (layout.header.line or 0) + 1
+        names = ", ".join(f"'{name}'" for name in texts)
+        notice(
+            f"{table.path}, line {line}: {names}: holds no numbers. Such columns are passed over ({len(texts)} in all)."
+        )
+    members = [name for name in columns if name not in texts]
+    if not members:
+        raise layout.refusal("there is no named column of numbers beside the time. Add one for each member")
+    table.check_names(members)
+    for name in members:
+        layout.check_not_repeated(name)
+        if column_key(name) in ("total", "sum"):
+            raise layout.refusal(f"the column '{name}' would be counted as one more member. Remove it")
+    return members
+
+
+def _holds_text(table: Table, column: str) -> bool:
+    """A cell such as '12 kW' is a bad number, and no text. A member's contracts may all be empty."""
+    if table.layout.kind(column) == "number":
+        return False
+    codes, texts = distinct(table.cells[column])
+    filled = np.count_nonzero(~like(pc.utf8_lower(texts), "|".join(map(re.escape, MISSING)))[codes])
+    figures = np.count_nonzero(like(texts, r"\W{0,3}\d.*")[codes])
+    return bool(2 * figures < filled or (filled == 0 and not table.strict))
 
 
 def match_columns(path: Path, history: History, ids: Collection[str], what: str) -> None:
     for name in history.names:
         if name not in ids:
             raise InputError(f"{path}: the column '{name}' is no {what} of the site; {suggest(name, ids)}")
-
-
-def per_mwh(table: Table, column: str, allow_missing: bool = False) -> np.ndarray:
-    unit = table.header.units.get(column, "") + column
-    if re.search(r"(?i)(/|per.)kwh", unit):
-        raise InputError(f"{table.path}: {column}: is a price per kWh. Give whole units of the currency per MWh")
-    return table.numbers(column, allow_missing)
-
-
-def price_columns(table: Table, currency: str, allow_missing: bool) -> dict[str, np.ndarray]:
-    """Those of PRICES that the table has. One imbalance price stands for both."""
-    found = {name: table.find(*(key.format(currency.lower()) for key in keys)) for name, keys in _PRICE_COLUMNS.items()}
-    single, pair = found.pop("single"), PRICES[1:]
-    if single and not any(found[name] for name in pair):
-        found |= dict.fromkeys(pair, single)
-    if len({found[name] is None for name in pair}) > 1:
-        raise InputError(f"{table.path}: has only one of the two imbalance prices. It needs {PRICE_HEADER}")
-    prices = {}
-    for name, column in found.items():
-        if column:
-            prices[name] = per_mwh(table, column, allow_missing)
-            table.refuse(abs(prices[name]) > MAX_PRICE_PER_MWH, column, "is over a million a MWh. Check the unit")
-    return prices
-
-
-def read_prices(
-    paths: Iterable[Path | str], currency: str, hints: FileHints = NO_HINTS, version: int = 2
-) -> list[Schedule]:
-    schedules = []
-    for path in map(Path, paths):
-        table = read_table(path, lambda keys: any(map(is_time, keys)), f"a time column, and {PRICE_HEADER}", hints)
-        prices = price_columns(table, currency, allow_missing=True)
-        if not prices:
-            raise InputError(f"{path}: has no price column in {currency}. It needs {PRICE_HEADER}")
-        if PRICES[1] in prices:
-            shortfall, surplus = prices[PRICES[1]], prices[PRICES[2]]
-            if (rows := np.flatnonzero(shortfall < surplus)).size:
-                both = f"shortfall price ({shortfall[rows[0]]:g}) is below the surplus price ({surplus[rows[0]]:g})"
-                raise table.fault(int(rows[0]), f"the {both}. Check that the columns are not swapped")
-            shortfall[np.isnan(surplus)] = np.nan
-            surplus[np.isnan(shortfall)] = np.nan
-        times, _ = read_times(table)
-        order = in_time_order(table, times)
-        schedules += [Schedule(name, times[order], step_of(times[order]), v[order]) for name, v in prices.items()]
-    return schedules
-
-
-def step_of(time_s: np.ndarray) -> float:
-    """How long a row holds: until the next, and for an hour at most, so that a gap stays a gap."""
-    return float(np.diff(time_s).min(initial=3600.0))

@@ -1,4 +1,4 @@
-"""A record of wind, or of a workload, in memory."""
+"""A record of wind, sun, load, a target or a workload, in memory."""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ class Origin:
     unit: str | None
     missing: int
     has_zone: bool
+    format: str = ""
+    time_columns: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Trace:
 
     @cached_property
     def step_s(self) -> float:
-        return round(float(np.median(np.diff(self.time_s))), 6) if len(self.time_s) > 1 else 60.0
+        return round(float(np.median(np.diff(self.time_s), overwrite_input=True)), 6) if len(self.time_s) > 1 else 60.0
 
     @cached_property
     def start_s(self) -> float:

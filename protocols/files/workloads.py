@@ -1,30 +1,29 @@
 """Workload files: a column of requests or utilisation, in any unit, with or without times."""
 
-import re
-from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from ..errors import noticed
 from .hints import FileHints
-from .series import as_trace, has_column, pick_column
-from .tables import read_table
+from .series import Quantity, as_trace, column_values, named_like, pick_column, series_layout, with_notices
+from .tables.time_columns import find_time_columns
+from .tables.times import read_timed_table, read_times
 from .trace import Trace
 
-
-def _is_load(key: str) -> bool:
-    return bool(re.search(r"cpu|requests|load|utili[sz]ation", key))
+is_workload = named_like(r"cpu|requests|workload|utili[sz]ation", but_not="flag")
+WORKLOAD = Quantity("workload", "the workload", (named_like(r"cpu|requests|load|utili[sz]ation", but_not="flag"),))
 
 
 def read_workload(path: Path, column: str | None, hints: FileHints) -> Trace:
     with noticed() as notices:
-        table = read_table(
-            path,
-            lambda keys: has_column(keys, column) if column else any(map(_is_load, keys)),
-            f"a column of requests or utilisation. Name it with {hints.flag('column')} NAME",
-            hints,
-        )
-        column = pick_column(table, column, _is_load, "the workload")
-        values = table.numbers(column, allow_missing=True)
-        table.refuse(values < 0, column, "is negative. Leave the cell empty if it is missing")
-        trace = as_trace(table, values, "", column, table.unit(column))
-    return replace(trace, notices=tuple(notices))
+        layout = series_layout(path, WORKLOAD, column, hints)
+        when = find_time_columns(layout)
+        column = pick_column(layout, when, column, WORKLOAD)
+        table = read_timed_table(layout, when, [column])
+        values = column_values(table, column) * table.scale(column)
+        cure = f"Leave the cell empty if it is missing, or check {hints.flag('column')}"
+        table.pass_over(values < 0, column, "is negative", cure)
+        values[values < 0] = np.nan
+        trace = as_trace(table, read_times(table, when, values), values, "", column, layout.unit(column))
+    return with_notices(trace, notices)
