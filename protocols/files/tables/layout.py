@@ -62,6 +62,10 @@ class Layout:
     def titles(self) -> list[str]:
         return self.top[: self.header.first_row if self.header.line is None else self.header.line]
 
+    @property
+    def has_rows(self) -> bool:
+        return bool(self._sample_rows)
+
     def is_named(self, column: str) -> bool:
         return bool(self.header.names[self.positions[column]])
 
@@ -146,6 +150,7 @@ def find_layout(path: Path, is_expected: IsExpected, hints: FileHints) -> Layout
             layouts[name] = Layout(path, sheets[name], top, *found, hints)
     if not layouts:
         raise _no_table(path, list(tops.values()), hints)
+    layouts = {name: layout for name, layout in layouts.items() if layout.has_rows} or layouts
     layouts = {name: layout for name, layout in layouts.items() if layout.header.expected} or layouts
     if len(layouts) > 1:
         names = ", ".join(layouts)

@@ -26,7 +26,7 @@ def most_blemishes(rows: int) -> float:
 
 
 def are_few(count: int, rows: int) -> bool:
-    return count <= min(most_blemishes(rows), rows / 4)
+    return count <= most_blemishes(rows) and count < rows / 4
 
 
 def tell(path: Path, lines: Sequence[int] | np.ndarray, what: str, fate: str) -> None:

@@ -8,7 +8,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from gridtick.protocols import InputError, text
+from gridtick.protocols import InputError
+from gridtick.protocols.files import text
 from gridtick.protocols.files.hints import FileHints
 from gridtick.protocols.files.wind import read_wind
 from rig import T0, invoke, invoke_json, shared, trace_of
@@ -121,7 +122,7 @@ def test_the_same_wind_in_each_spelling(tmp_path, content):
         (FARM, "Pick one Wind_turbine_name with --where Wind_turbine_name=B"),
         (PLAIN.replace("speed", "power"), "has no unit, and does not look like m/s. Add --unit"),
         ("time,speed\n" + "".join(f"{T0 + n},2{n % 9}\n" for n in range(20)), "Add --unit"),
-        ("time,speed\n3/14/14 0:00,3\n", "two-digit year. Add --date-order"),
+        ("time,speed\n14/03/15 0:00,3\n", "could be day first or year first. Add --date-order"),
         ("Year,Month,Day,speed\n2023,2,29,3\n", "Day: '29' is not a day of that month"),
         (PLAIN.replace(",6", ",calm"), "line 3: speed: 'calm' is not a number"),
         (PLAIN.replace(",6", ",inf"), "line 3: speed: 'inf' is not a number"),
