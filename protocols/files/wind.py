@@ -60,6 +60,7 @@ def read_wind(
         values, written = _in_own_unit(table, columns[0], unit)
         if len(columns) == 2:
             values = np.hypot(values, _in_own_unit(table, columns[1], unit)[0])
+        table.forget(*(name for name in columns if name not in when.names))
         is_wind_speed = UNITS[written].kind == "speed"
         if is_wind_speed:
             _mend_speeds(table, columns[0], values)

@@ -97,9 +97,9 @@ class _Page:
         row, line = self.rows[number], self.lines[number]
         if "date" in row.kinds or _RULE.fullmatch(line) or set(row.kinds) == {"missing"}:
             return False
-        if self.spaced and (re.search("[,;|]", line) or len(row.cells) < 2):
+        if self.spaced and re.search("[,;|]", line):
             return False
-        if len(row.cells) == 1 and (self.separator != "," or re.search(r"[\t;|]", line)):
+        if len(row.cells) == 1 and (self.separator not in (",", SPACES_BUT_IN_STAMPS) or re.search(r"[\t;|]", line)):
             return False
         if not row.has_figures:
             return True
@@ -170,12 +170,17 @@ class _Page:
         return self.rows_from[first] * (_EXPECTED_WEIGHT if header.expected else 1) * (1 if fits else 0.1)
 
     def with_unnamed_index(self, header: Header) -> Header:
-        """R leaves the first column out of the header altogether."""
+        """R's tables and pandas' printed ones leave the first column out of the header altogether.
+
+        Between commas, a cell too many is more often a decimal comma, so there the names must be quoted as R's are.
+        """
         first = self.first_figures(header.first_row)
-        if first is None or any(re.search("time|date", name, re.IGNORECASE) for name in header.names):
+        if first is None or not header.names[0] or any(re.search("(?i)time|date", name) for name in header.names):
+            return header
+        if self.separator not in ("\t", SPACES_BUT_IN_STAMPS) and not self.lines[header.line or 0].startswith('"'):
             return header
         row = self.rows[first]
-        if row.width == len(header.names) + 1 and row.kinds[0] == "date" and header.names[0] and self.separator == "\t":
+        if row.width == len(header.names) + 1 and row.kinds[0] == "date":
             return replace(header, names=["", *header.names], units=["", *header.units])
         return header
 

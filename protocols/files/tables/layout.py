@@ -73,6 +73,15 @@ class Layout:
         position = self.positions[column]
         return [row[position] if position < len(row) else "" for row in self._sample_rows]
 
+    def cell(self, column: str, line: int) -> str:
+        """One cell, for which the file is read again. `line` counts from 1."""
+        for block in self.sheet():
+            if line <= (count := block.text.count("\n")):
+                cells = split(block.text.split("\n", line)[line - 1], self.header.separator)
+                return cells[self.positions[column]] if self.positions[column] < len(cells) else ""
+            line -= count
+        return ""
+
     def kind(self, column: str) -> Kind:
         """What most of the sample's cells are, of those that are not missing. A footer does not count."""
         if column not in self._kinds:
@@ -199,6 +208,8 @@ def _find_table(
         header = header_on(lines, hints.header_row - 1)
     if header is None:
         header = find_header(lines, is_header) or without_header(lines)
+        if header is not None and header.line is None and header.first_row > TITLE_LINES:
+            return None  # Its header may lie beyond the lines that are searched.
         if header is not None and hints.header_row:
             # A flag goes to every file of its command.
             notice(f"{path} has no header on line {hints.header_row}, so it is searched for one.")

@@ -55,7 +55,7 @@ def spread_shared_stamps(table: Table, seconds: np.ndarray, values: np.ndarray |
 def series_column(table: Table, seconds: np.ndarray) -> tuple[str, list[str]] | None:
     """A column that tells apart most rows that share a time, such as a turbine's name, and its values."""
     layout = table.layout
-    others = [name for name in layout.columns if name not in table.cells]
+    others = [name for name in layout.columns if name not in table.columns]
     named = [name for name in others if re.search(_NAMES_A_SERIES, column_key(name))]
     candidates = list(dict.fromkeys(named + [name for name in others if layout.kind(name) == "text"]))[:12]
     if not candidates:

@@ -3,8 +3,10 @@
 import contextlib
 import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from .cells import LOOSE_DATE, Date, column_key, parse_clock, parse_date
 from .numbers import distinct, pc
 from .table import Table
 
+_MOST_FAILURES = 100
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ORDER_IN_NAME = {"dmy": "dd_mm", "mdy": "mm_dd"}
 
@@ -39,27 +42,32 @@ def days_s(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
 
 
 def read_stamps(table: Table, column: str) -> Stamps:
-    """Dates, with or without a time of day, in any of the usual spellings."""
-    cells = table.cells[column]
-    if iso := _iso_stamps(cells):
+    """Dates, with or without a time of day, in any of the usual spellings. The table forgets the column."""
+    if iso := _iso_stamps(table.cells[column]):
+        table.forget(column)
         return iso
     # Cut at the first colon, even millions of stamps have few different halves. Only those are parsed.
-    (heads, head_texts), (tails, tail_texts) = _halves(cells)
+    heads, head_texts = _half(table.cells[column], 0)
+    tails, tail_texts = _half(table.cells[column], 1)
+    table.forget(column)
     dates = [parse_date(text) for text in head_texts]
     hour_codes, hours = pd.factorize(np.array([date.rest if date else "?" for date in dates], dtype=object))
     clock_codes, pairs = pd.factorize(hour_codes[heads] * len(tail_texts) + tails)
     clock_texts = []
     for hour, tail in zip(*np.divmod(pairs, len(tail_texts)), strict=True):
-        clock_texts.append(f"{hours[hour]}:{tail_texts[tail]}" if tail_texts[tail] else str(hours[hour]))
+        clock_texts.append(_rejoined(str(hours[hour]), tail_texts[tail]))
     stamps = _clock_stamps(clock_texts, clock_codes, alone=False)
     del clock_codes
     stamps.seconds[:] += _dates_s(table, column, dates, heads, several_a_day=len(clock_texts) > 1)[heads]
-    return _with_loose_dates(cells, stamps)
+    unread = np.flatnonzero(np.isnan(stamps.seconds))
+    texts = (_rejoined(head_texts[heads[row]], tail_texts[tails[row]]) for row in unread)
+    return _with_loose_dates(stamps, unread, texts)
 
 
 def read_clocks(table: Table, column: str) -> Stamps:
     """Times of day, written with a colon or as HHMM."""
     codes, texts = distinct(table.cells[column])
+    table.forget(column)
     padded = [text.zfill(4 if len(text) <= 4 else 6) if text.isdigit() else text or "?" for text in texts.to_pylist()]
     return _clock_stamps(padded, codes, alone=True)
 
@@ -101,20 +109,22 @@ def _iso_stamps(cells: pa.ChunkedArray) -> Stamps | None:
     return Stamps(seconds, np.full(len(cells), zone is not None), zone)
 
 
-def _halves(cells: pa.ChunkedArray) -> list[tuple[np.ndarray, list[str]]]:
-    """For the text before the first colon and for that after it: each row's code, and the codes' texts."""
-    halves: list[list[pa.Array]] = [[], []]
+def _half(cells: pa.ChunkedArray, index: int) -> tuple[np.ndarray, list[str]]:
+    """Of the text before the first colon (0) or after it (1): each row's code, and the codes' texts."""
+    known: dict[str, int] = {}
+    codes = np.empty(len(cells), np.int32)
+    start = 0
     for chunk in cells.chunks:
-        parts = pc.split_pattern(pc.binary_join_element_wise(chunk, "", ":"), ":", max_splits=1)
-        for index, half in enumerate(halves):
-            half.append(pc.dictionary_encode(pc.list_element(parts, index)))
-    coded = []
-    for half in halves:
-        chunks = pa.chunked_array(half).unify_dictionaries().chunks
-        texts = [text.removesuffix(":") for text in chunks[0].dictionary.to_pylist()]
-        coded.append((np.concatenate([np.asarray(chunk.indices) for chunk in chunks]), texts))
-        half.clear()
-    return coded
+        halves = pc.split_pattern(pc.binary_join_element_wise(chunk, "", ":"), ":", max_splits=1)
+        encoded = pc.dictionary_encode(pc.list_element(halves, index))
+        own = [known.setdefault(text, len(known)) for text in encoded.dictionary.to_pylist()]
+        codes[start : start + len(chunk)] = np.array(own, np.int32)[np.asarray(encoded.indices)]
+        start += len(chunk)
+    return codes, [text.removesuffix(":") for text in known]
+
+
+def _rejoined(head: str, tail: str) -> str:
+    return f"{head}:{tail}" if tail else head
 
 
 def _clock_stamps(texts: list[str], codes: np.ndarray, alone: bool) -> Stamps:
@@ -171,21 +181,27 @@ def _follow_daily(days: np.ndarray) -> bool:
     return steps.size > 0 and np.median(steps) == 86_400
 
 
-def _with_loose_dates(cells: pa.ChunkedArray, stamps: Stamps) -> Stamps:
-    """Tries pandas on the cells that are still unread and that spell their month."""
-    unread = np.flatnonzero(np.isnan(stamps.seconds))
-    if not unread.size or not any(
-        LOOSE_DATE.match(text.strip().upper()) for text in cells.take(unread[:9]).to_pylist()
-    ):
-        return stamps
+def _with_loose_dates(stamps: Stamps, rows: np.ndarray, texts: Iterable[str]) -> Stamps:
+    """Tries pandas, which is slow, on the `texts` of `rows` that are still unread. It gives up if they keep failing."""
     zone = stamps.zone
-    for row, text in zip(unread, cells.take(unread).to_pylist(), strict=True):
+    failures = 0
+    for row, text in zip(rows, texts, strict=True):
+        time = _loose_date(text)
+        failures = failures + 1 if time is None else 0
+        if failures > _MOST_FAILURES:
+            break
+        if time is not None:
+            stamps.seconds[row] = time.timestamp()
+            if (offset := time.utcoffset()) is not None:
+                stamps.zoned[row] = True
+                zone = zone or timezone(offset)
+    return replace(stamps, zone=zone)
+
+
+def _loose_date(text: str) -> Any:
+    """A pandas Timestamp, or None."""
+    if LOOSE_DATE.match(text.strip().upper()):
         # pandas only warns of a zone that it does not know.
         with warnings.catch_warnings(action="error"), contextlib.suppress(ValueError, OverflowError, Warning):
-            if LOOSE_DATE.match(text.strip().upper()):
-                time = pd.Timestamp(text)
-                stamps.seconds[row] = time.timestamp()
-                if (offset := time.utcoffset()) is not None:
-                    stamps.zoned[row] = True
-                    zone = zone or timezone(offset)
-    return Stamps(stamps.seconds, stamps.zoned, zone)
+            return pd.Timestamp(text)
+    return None

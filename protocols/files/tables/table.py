@@ -1,4 +1,4 @@
-"""Some columns of a file. Cells stay text until their numbers are asked for, and keep their line for messages."""
+"""Some columns of a file. Cells are text until their numbers are asked for, and keep their line for messages."""
 
 import re
 from collections import Counter
@@ -17,7 +17,9 @@ from .numbers import distinct, like, pc, to_numbers
 from .rows import Rows, parse_rows
 from .units import UNITS, fraction_in, unit_named
 
-_FEW_CELLS, _FEW_SHARE = 5, 0.02
+_FEW_CELLS = 5
+_FEW_SHARE = 0.02
+_LONG_ROWS = 100_000
 
 
 def most_blemishes(rows: int) -> float:
@@ -42,6 +44,7 @@ class Table:
     layout: Layout
     cells: dict[str, pa.ChunkedArray]
     lines: np.ndarray
+    columns: tuple[str, ...]
     strict: bool = False
     legacy: bool = False
 
@@ -71,8 +74,18 @@ class Table:
         table, _ = _parse(self.layout, columns)
         return table.only(np.isin(table.lines, self.lines))
 
+    def forget(self, *columns: str) -> None:
+        """Frees the text of columns that have been read. In a long file it takes more memory than their numbers."""
+        for column in columns:
+            self.cells.pop(column, None)
+        if len(self) > _LONG_ROWS:
+            pa.default_memory_pool().release_unused()
+
     def text(self, column: str, row: int) -> str:
-        return self.cells[column][int(row)].as_py().strip()
+        """For a forgotten column, this goes back to the file."""
+        if column in self.cells:
+            return self.cells[column][int(row)].as_py().strip()
+        return self.layout.cell(column, int(self.lines[row]))
 
     def describe(self, column: str, row: int, why: str) -> str:
         cell = self.text(column, row)
@@ -185,7 +198,8 @@ def _parse(layout: Layout, columns: Sequence[str]) -> tuple[Table, Rows]:
     cells = {name: pa.chunked_array(rows.chunks[layout.positions[name]], pa.string()) for name in columns}
     lines = np.concatenate([np.zeros(0, np.int32), *rows.lines])
     rows.lines.clear()
-    return Table(layout, cells, lines, legacy=rows.legacy), rows
+    rows.chunks.clear()
+    return Table(layout, cells, lines, tuple(cells), legacy=rows.legacy), rows
 
 
 def _filters(layout: Layout) -> tuple[dict[str, str], dict[str, str]]:

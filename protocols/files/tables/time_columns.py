@@ -100,6 +100,8 @@ def find_time_columns(layout: Layout, among: list[str] | None = None, literal: b
 
 def _as_given(layout: Layout, columns: list[str]) -> TimeColumns:
     """Columns that their names do not explain are a date and a time of day, or year, month, day and so on."""
+    if len(columns) == 1 and layout.kind(columns[0]) == "clock":
+        return TimeColumns(clock=columns[0])
     if len(columns) == 1:
         return TimeColumns(stamp=columns[0], count=_count_unit(layout, columns[0]))
     if "%" in (layout.hints.time_format or ""):

@@ -1,41 +1,29 @@
 """A table's time columns as Unix seconds, each the start of its row's step."""
 
-import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
 from ...errors import notice
 from ..hints import parse_zone
-from ..zones import from_clock
-from .cells import column_key, kind_of
-from .headers import title_facts
+from .cells import kind_of
 from .layout import Layout
-from .numbers import to_numbers
+from .local_time import to_utc, zone_of
+from .numbers import pc, to_numbers
 from .repeats import spread_shared_stamps
 from .stamps import Stamps, days_s, read_clocks, read_formatted, read_stamps
 from .table import Table, read_table, tell
-from .time_columns import COMPACT, COUNTS_S, ZONE_HOURS, TimeColumns, says_end
+from .time_columns import COMPACT, COUNTS_S, TimeColumns, says_end
 from .typical import STAND_IN_YEAR, as_one_year, year_of
 
 _LAST_S = 4e9
 _MOST_EDGE_ROWS = 50
+_PIECE_ROWS = 2**17
 _EXCEL_EPOCH_DAYS = 25_569
 _HOURS_A_YEAR = 8760
-_ZONE_FACTS = ("data_timezone", "data_time_zone", "time_zone", "timezone", "time_zone_offset", "utc_offset")
-# Names for a clock that changes with the season.
-_SEASONAL_ZONES = {
-    "cet": "Europe/Brussels",
-    "eet": "Europe/Athens",
-    "wet": "Europe/Lisbon",
-    "ept": "America/New_York",
-    "cpt": "America/Chicago",
-    "mpt": "America/Denver",
-    "ppt": "America/Los_Angeles",
-}
 _PART_RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "doy": (1, 366), "hour": (0, 25)}
 
 
@@ -53,6 +41,11 @@ def read_timed_table(layout: Layout, when: TimeColumns, columns: Iterable[str], 
     table = read_table(layout, [*when.names, *columns], strict)
     if not when.names:
         return table
+    # Files that were joined end to end have their header again.
+    again = np.asarray(pc.equal(table.cells[when.names[0]], when.names[0]))
+    if again.any() and not again.all():
+        tell(table.path, table.lines[again], "is the header again", "Such lines are passed over")
+        table = table.only(~again)
 
     def untimed(rows: Iterable[int]) -> int:
         for count, row in enumerate(rows):
@@ -78,7 +71,7 @@ def read_times(
     zone_matters: bool = True,
     literal: bool = False,
 ) -> Times:
-    """A row whose `values` are all missing need not have a time. Raises InputError.
+    """A row whose `values` are all missing need not have a time. The table forgets these columns. Raises InputError.
 
     `literal` keeps the first release's reading, under which bills were settled: what a name or a title says about
     seasonal zones and the ends of steps does not count, and hour 24 of a year, month and day is the next midnight.
@@ -98,6 +91,7 @@ def read_times(
             hours -= 1
             is_end = False
         seconds += hours * 3600
+    table.forget(*when.names)
     is_yearless = is_dated and year_of(np.nanmin(seconds, initial=_LAST_S)) == 1900  # strptime's default.
     if is_dated and (moved := as_one_year(seconds, table.layout.format.typical_year or is_yearless)) is not None:
         seconds = moved
@@ -110,8 +104,8 @@ def read_times(
         zone = UTC
     elif stamps.zone:
         zone = parse_zone(table.hints.zone) if table.hints.zone else stamps.zone
-    elif zone := _zone_of(table, [column] if literal else when.names, literal):
-        seconds = _to_utc(table, column, seconds, zone, needed, None if literal else hours)
+    elif zone := zone_of(table, [column] if literal else when.names, literal):
+        seconds = to_utc(table, column, seconds, zone, needed, None if literal else hours)
     elif zone_matters:
         flag = table.hints.flag("zone")
         notice(f"{table.path} gives no zone, so its times are read as UTC. For another, add {flag} ZONE.")
@@ -144,7 +138,7 @@ def _stepped(table: Table) -> Times:
         step_s = round(3600 * float(layout.facts["step_h"]))
     start_s, zone = 0.0, UTC
     if re.fullmatch(r"(19[7-9]|20\d)\d", year := layout.facts.get("year", "")):
-        zone = _zone_of(table, [], literal=False)
+        zone = zone_of(table, [], literal=False)
         start_s = datetime(int(year), 1, 1, tzinfo=zone or UTC).timestamp()
     return Times(start_s + (step_s or layout.format.step_s or 0) * np.arange(len(table), dtype=float), zone, [])
 
@@ -190,11 +184,9 @@ def _stamp_column(table: Table, when: TimeColumns, needed: np.ndarray) -> tuple[
     elif is_number:
         stamps, is_dated, why = _numeric_stamps(table, column, time_format or when.count)
     # A flag goes to every file of its command, and another file may be the one with the odd format.
-    if stamps is None or (np.isnan(stamps.seconds).all() and re.match(r"\d{4}-\d\d-", table.text(column, 0))):
-        if table.layout.kind(column) == "clock":
-            stamps, is_dated = read_clocks(table, column), False
-        else:
-            stamps = read_stamps(table, column)
+    is_iso = not is_number and re.match(r"\d{4}-\d\d-", table.text(column, 0))
+    if stamps is None or (is_iso and np.isnan(stamps.seconds).all()):
+        stamps = read_stamps(table, column)
     table.pass_over(np.isnan(stamps.seconds) & needed, column, why, _time_cure(table))
     return stamps, is_dated
 
@@ -202,12 +194,13 @@ def _stamp_column(table: Table, when: TimeColumns, needed: np.ndarray) -> tuple[
 def _numeric_stamps(table: Table, column: str, unit: str | None) -> tuple[Stamps, bool, str]:
     """The times, whether they have dates, and what is wrong with a cell that gives none."""
     numbers = to_numbers(table.cells[column], table.layout.header.separator, table.hints.decimal_mark).values
+    table.forget(column)
     unzoned = np.zeros(len(table), bool)
     cells = [cell for cell in table.layout.sample(column) if cell[:1].isdigit()]
     compact = [cell for cell in cells if re.fullmatch(COMPACT, cell)]
     if unit is None and len(compact) > 0.9 * len(cells):
-        digits = np.nan_to_num(numbers * 10 ** (14 - len(compact[0]))).clip(0, 1e15).astype(np.int64)
-        return Stamps(_compact_s(digits), unzoned), True, "is not a time"
+        numbers *= 10 ** (14 - len(compact[0]))
+        return Stamps(_in_pieces(_compact_s, numbers), unzoned), True, "is not a time"
     if unit == "excel":
         return Stamps(np.round((numbers - _EXCEL_EPOCH_DAYS) * 86_400, 2), unzoned), True, "is not a day's number"
     usual = np.nanmedian(numbers[:1000]) if not np.isnan(numbers[:1000]).all() else 0.0
@@ -222,10 +215,20 @@ def _numeric_stamps(table: Table, column: str, unit: str | None) -> tuple[Stamps
     return Stamps(numbers, ~unzoned, UTC), True, "is neither Unix seconds nor seconds counted from 0"
 
 
-def _compact_s(digits: np.ndarray) -> np.ndarray:
+def _in_pieces(work: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+    """The calendar's arithmetic would take much memory on a long file's whole columns."""
+    results = np.empty(len(columns[0]))
+    for start in range(0, len(results), _PIECE_ROWS):
+        piece = slice(start, start + _PIECE_ROWS)
+        results[piece] = work(*(column[piece] for column in columns))
+    return results
+
+
+def _compact_s(numbers: np.ndarray) -> np.ndarray:
     """From YYYYMMDDHHMMSS."""
-    dates, codes = np.unique(digits // 10**6, return_inverse=True)
-    seconds = days_s(np.where(dates < 10**7, -1, dates // 10**4), dates // 100 % 100, dates % 100)[codes]
+    digits = np.nan_to_num(numbers).clip(0, 1e15).astype(np.int64)
+    dates = digits // 10**6
+    seconds = days_s(np.where(dates < 10**7, -1, dates // 10**4), dates // 100 % 100, dates % 100)
     for place, size_s, most in ((10**4, 3600, 24), (100, 60, 59), (1, 1, 59)):
         part = digits // place % 100
         seconds += part * size_s
@@ -237,11 +240,12 @@ def _part(table: Table, when: TimeColumns, part: str, needed: np.ndarray) -> np.
     column = when.parts[part]
     low, high = _PART_RANGES.get(part, (0, 60))
     values = to_numbers(table.cells[column], table.layout.header.separator).values
+    table.forget(column)
     bad = ~((values >= low) & (values <= high))
     cure = f"Name the columns that make the time with {table.hints.flag('time_columns')} A,B"
     table.pass_over(bad & needed, column, f"is not from {low} to {high}", cure)
     values[bad] = np.nan
-    return values
+    return values.astype(np.float32) if part in ("year", "month", "day") else values  # Whole numbers, in less memory.
 
 
 def _days_from_parts(table: Table, when: TimeColumns, needed: np.ndarray) -> np.ndarray:
@@ -253,10 +257,7 @@ def _days_from_parts(table: Table, when: TimeColumns, needed: np.ndarray) -> np.
     if not {"month", "day"} <= when.parts.keys():
         return days_s(year, np.ones(1), np.ones(1)) + (_part(table, when, "doy", needed) - 1) * 86_400
     month, day = _part(table, when, "month", needed), _part(table, when, "day", needed)
-    seconds = np.empty(len(table))
-    for start in range(0, len(table), 2**18):  # In pieces, because the calendar's arithmetic takes much memory.
-        piece = slice(start, start + 2**18)
-        seconds[piece] = days_s(year[piece], month[piece], day[piece])
+    seconds = _in_pieces(days_s, year, month, day)
     impossible = np.isnan(seconds) & ~(np.isnan(year) | np.isnan(month) | np.isnan(day))
     cure = f"Name the columns of year, month and day with {table.hints.flag('time_columns')} A,B,C"
     table.pass_over(impossible & needed, when.parts["day"], "is not a day of that month", cure)
@@ -283,65 +284,3 @@ def _are_numbered_from_1(table: Table, when: TimeColumns, hours: np.ndarray, is_
     flag = table.hints.flag("stamps")
     notice(f"{table.path} has hours 1 to 24, so hour 1 starts at midnight. If it starts at 01:00, add {flag} start.")
     return True
-
-
-def _zone_of(table: Table, columns: list[str], literal: bool) -> tzinfo | None:
-    """From an offset in the column's name, or else the user, a seasonal zone in the name, the format, the titles."""
-    layout = table.layout
-    name = " ".join(f"{column} {layout.under(column)}" for column in columns)
-    words = column_key(name).replace("utc", "_utc").split("_")
-    if offset := re.search(r"(?i)(UTC|GMT) ?[-+](0?\d|1[0-3])(:?[0-5]\d)?\b", name):
-        return parse_zone(offset[0])
-    if word := next((word for word in words if word in ZONE_HOURS), None):
-        return timezone(timedelta(hours=ZONE_HOURS[word]))
-    if table.hints.zone:
-        return parse_zone(table.hints.zone)
-    facts = title_facts(layout.titles)
-    texts = [facts.get(key) for key in _ZONE_FACTS]
-    with contextlib.suppress(ValueError, KeyError):
-        texts.insert(0, f"{int(facts['utc_offset_seconds']) / 3600:+g}")
-    if not literal:
-        seasonal = [_SEASONAL_ZONES.get(word) for word in words]
-        declared = [layout.format.column(column).zone for column in columns]
-        texts = [*declared, *seasonal, layout.facts.get("zone"), layout.format.zone, *texts]
-    for text in filter(None, texts):
-        with contextlib.suppress(ValueError):
-            return parse_zone(text.lstrip("(").split(")")[0])
-    return None
-
-
-def _to_utc(
-    table: Table, column: str, clock_s: np.ndarray, zone: tzinfo, needed: np.ndarray, hours: np.ndarray | None
-) -> np.ndarray:
-    """In the hour that comes twice, the rows' order tells the first pass from the second."""
-    if (offset := zone.utcoffset(None)) is not None:
-        clock_s -= offset.total_seconds()
-        return clock_s
-    seconds, later_s = from_clock(clock_s, zone)
-    if hours is not None:
-        # Markets number the hours of a day straight through, to 23 or 25 when the clock changes.
-        midnight_s = (clock_s - hours * 3600) // 86_400 * 86_400
-        changing = (hours == 24) | (np.isnan(seconds) & needed & ~np.isnan(clock_s))
-        for day_s in np.unique(midnight_s[changing]):
-            rows = midnight_s == day_s
-            if hours[rows].max() in (22, 24):
-                seconds[rows] = clock_s[rows] - day_s + from_clock(np.array([day_s]), zone)[0]
-                later_s[rows] = 0
-    skipped = np.isnan(seconds) & ~np.isnan(clock_s) & needed
-    cure = f"If the file has no summer time, give its offset, as in {table.hints.flag('zone')} +01:00"
-    table.pass_over(skipped, column, f"does not exist in {zone}, which skips it", cure)
-    twice = np.flatnonzero(later_s)
-    known = clock_s[~np.isnan(clock_s)]
-    if twice.size and known[-1] < known[0]:
-        twice = twice[::-1]
-    for day in np.unique(clock_s[twice] // 86_400):
-        rows = twice[clock_s[twice] // 86_400 == day]
-        steps = np.diff(clock_s[rows])
-        back = np.flatnonzero(steps < 0) if (steps < 0).any() else np.flatnonzero(steps == 0)
-        if back.size:
-            second_pass = rows[back[0] + 1 :]
-            seconds[second_pass] += later_s[second_pass]
-        else:
-            line = table.lines[rows[0]]
-            notice(f"{table.path}, line {line}: this hour comes twice in {zone}, and is read as the first.")
-    return seconds
