@@ -16,7 +16,6 @@ from .message_delay import Outbox, Wire
 from .meters import Meters
 from .plant import Plant, PowerFlow
 from .recorder import Recorder, Series
-from .signals import next_tick
 from .twins.base import Columns
 from .twins.cluster import SimulatedCluster
 from .twins.operator import HeadMeter
@@ -33,7 +32,7 @@ class _OnTheMinute:
         self.due_s, self._reports = start_s, reports
 
     def act(self, now_s: float) -> Packets:
-        self.due_s = next_tick(now_s, 60.0)
+        self.due_s = now_s // 60 * 60 + 60
         return self._reports(now_s)
 
 

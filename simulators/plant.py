@@ -77,9 +77,6 @@ class Plant:
         _check_names("pools", models, [pool.id for pool in site.pools], "pool")
         metered = [name for table in site.simulation.meters for name in table.tenants]
         _check_names("simulation.meters", metered, [tenant.id for tenant in site.tenants], "tenant")
-        for place, bus in site.simulation.named_buses:
-            if bus not in site.grid.index:
-                raise InputError(f"simulation.{place[1]}: there is no bus {bus} in {site.feeder.title}. Leave it out")
         self.site = site
         self._loads = Loads(site, run, random)
         contracts = read_contracts(site)

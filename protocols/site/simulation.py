@@ -32,25 +32,33 @@ _Point = Annotated[list[Kilowatts], Field(min_length=2, max_length=2)]
 PowerCurve = Annotated[list[_Point], Field(min_length=2), AfterValidator(_rising)]
 
 
-class WeatherFile(FileHints):
-    """A record of wind or of sun."""
-
+class NamedFile(FileHints):
     file: FileName
     column: str | None = None
+
+
+class WindFile(NamedFile):
     unit: str | None = None
 
 
-class LoadFile(FileHints):
-    """`fit` says what of the profile is made equal to the nominal load. With "none", its values are kW."""
+class SolarFile(NamedFile):
+    """With `fit` at "peak", the file's peak is made the panels'. That is the default only for a file with no unit."""
 
-    file: FileName
-    column: str | None = None
-    fit: Literal["mean", "peak", "none"] = "mean"
+    unit: str | None = None
+    fit: Literal["peak", "none"] | None = None
+
+
+class LoadFile(NamedFile):
+    """`fit` says what of the profile is made equal to the nominal load. With "none", its values are kW. By default
+    they are kW if the file says so, and otherwise the mean is fitted."""
+
+    fit: Literal["mean", "peak", "none"] | None = None
 
 
 class BusLoads(LoadFile):
     """A profile for these buses, or for every bus that has a load. `columns` are dealt to the buses in turn."""
 
+    fit: Literal["mean", "peak", "none"] | None = "mean"
     buses: list[Bus] | None = Field(default=None, min_length=1)
     columns: list[str] = []
 
@@ -64,7 +72,7 @@ class BusLoads(LoadFile):
 class HeadMeterKeys(Section):
     """With `hz` at 0 there is no head meter."""
 
-    hz: Rate | Literal[0] = 10.0
+    hz: float = Field(default=10.0, ge=0, le=100)
     noise_kw: Kilowatts = 0.0
     delay_ms: float = Field(default=0.0, ge=0, le=60_000)
     timestamps: bool = True
@@ -74,7 +82,9 @@ class HeadMeterKeys(Section):
     fault_scale: float = Field(default=1000.0, ge=0, le=1e6)
 
     @model_validator(mode="after")
-    def _has_a_fault(self) -> Self:
+    def _usable(self) -> Self:
+        if 0 < self.hz < 0.001:
+            raise Conflict(("hz",), "must be at least 0.001, or 0 for no meter")
         if self.fault is None and (self.fault_after_s or self.fault_for_s):
             key = "fault_after_s" if self.fault_after_s else "fault_for_s"
             raise Conflict((key,), 'has no use without a fault. Add one, such as fault = "stuck"')
@@ -171,7 +181,7 @@ class SimulationSection(Section):
 class SimulatedTurbineKeys(Section):
     """How a buyer's or tenant's simulated turbine differs from its description."""
 
-    wind: Annotated[WeatherFile | None, BeforeValidator(_as_table)] = None
+    wind: Annotated[WindFile | None, BeforeValidator(_as_table)] = None
     rotor_lag_s: Lag = 0.0
     true_power_curve: PowerCurve | None = None
 
@@ -181,7 +191,7 @@ class SimulatedBuyerKeys(Section):
 
     true_power_coefficient: float | None = Field(default=None, gt=0, le=0.593)
     load: Annotated[LoadFile | None, BeforeValidator(_as_table)] = None
-    solar: Annotated[WeatherFile | None, BeforeValidator(_as_table)] = None
+    solar: Annotated[SolarFile | None, BeforeValidator(_as_table)] = None
 
     @model_validator(mode="after")
     def _have_a_use(self) -> Self:

@@ -66,7 +66,7 @@ def _wind_of(owner: Buyer | Tenant, settings: SimulationSection, run: Run) -> tu
     if owner.id in run.winds:
         slow = Playback(run.winds[owner.id], run.lead_s)
     elif named := owner.wind:
-        slow = run.play(read_wind(Path(named.file), named.column, named.unit, named).no_faster_than(0.01))
+        slow = run.open(named, lambda: read_wind(Path(named.file), named.column, named.unit, named))
     elif settings.steady_wind_m_s is not None:
         return SteadyWind(settings.steady_wind_m_s, settings.turbulence, kaimal), False
     else:

@@ -1,18 +1,17 @@
 """How the loads move: profiles from files, and a wander about them."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ...protocols import InputError, Site
+from ...protocols.errors import notice
 from ...protocols.files.loads import read_load, read_loads
-from ...protocols.files.trace import Trace
 from ...protocols.site.simulation import LoadFile
 from ..signals import Playback, Steps, all_times, ticks
-from .sources import Drift, Run, random_for
+from .sources import Drift, Run, Scaled, random_for
 
 _WANDER_STEP_S = 0.1
 _SWING_KEEP = 0.97  # From one minute to the next, so that a swing is forgotten in about half an hour.
@@ -42,7 +41,7 @@ class Loads:
         self._drift = Drift(random_for(settings.seed, "loads"), len(grid.buses), settings.load_wander_s)
         self._of_bus = _bus_profiles(site, run)
         self._of_buyer = {
-            buyer.id: run.play(_as_factor(_read(buyer.load), buyer.load, site.load_kw[buyer.id]))
+            buyer.id: _buyer_profile(buyer.id, buyer.load, site.load_kw[buyer.id], run)
             for buyer in site.buyers
             if buyer.load
         }
@@ -87,37 +86,46 @@ class Loads:
         return Background(net_kw, self._load_kw * factors * swing, self._kvar * factors)
 
 
-def _bus_profiles(site: Site, run: Run) -> dict[int, Playback]:
+def _bus_profiles(site: Site, run: Run) -> dict[int, Scaled]:
     """By the bus's place in the feeder's arrays. A later table outranks an earlier one."""
     grid = site.grid
-    nominal_kw = np.array(grid.load_kw)
+    nominal_kw = dict(zip(grid.buses, grid.load_kw, strict=True))
     for buyer in site.buyers:
-        nominal_kw[grid.index[buyer.bus]] += buyer.load_kw or 0.0
-    loaded = [bus for bus in grid.buses if nominal_kw[grid.index[bus]] > 0]
+        nominal_kw[buyer.bus] += buyer.load_kw or 0.0
     profiles = {}
     for table in site.simulation.loads:
-        traces = [_read(table)] if not table.columns else _read_columns(table, table.columns)
-        for turn, bus in enumerate(table.buses or loaded):
-            if bus not in loaded:
+        if table.columns:
+            traces = read_loads(Path(table.file), table.columns, table)
+            records = [run.play(traces[column]) for column in table.columns]
+        else:
+            records = [_open(table, run)]
+        for turn, bus in enumerate(table.buses or [bus for bus, kw in nominal_kw.items() if kw > 0]):
+            if nominal_kw[bus] <= 0:
                 raise InputError(f"simulation.loads: bus {bus} has no load that {table.file} could shape. Leave it out")
-            place = grid.index[bus]
-            profiles[place] = run.play(_as_factor(traces[turn % len(traces)], table, nominal_kw[place]))
+            profiles[grid.index[bus]] = _as_factor(records[turn % len(records)], table, nominal_kw[bus])
     return profiles
 
 
-def _read(named: LoadFile) -> Trace:
-    return read_load(Path(named.file), named.column, named)
+def _buyer_profile(name: str, named: LoadFile, nominal_kw: float, run: Run) -> Scaled:
+    profile = _as_factor(_open(named, run), named, nominal_kw)
+    trace = profile.record.trace
+    if named.fit is None and not 0.2 <= profile.factor * trace.values.mean() <= 5:
+        notice(
+            f"{trace.source} has a mean of {trace.values.mean():,.4g} kW, and {name}'s nominal load is "
+            f'{nominal_kw:,g} kW. It is played as it is. To scale it, add the key fit = "mean".'
+        )
+    return profile
 
 
-def _read_columns(named: LoadFile, columns: list[str]) -> list[Trace]:
-    traces = read_loads(Path(named.file), columns, named)
-    return [traces[column] for column in columns]
+def _open(named: LoadFile, run: Run) -> Playback:
+    return run.open(named, lambda: read_load(Path(named.file), named.column, named))
 
 
-def _as_factor(trace: Trace, named: LoadFile, nominal_kw: float) -> Trace:
-    trace = trace.no_faster_than(0.01)
+def _as_factor(record: Playback, named: LoadFile, nominal_kw: float) -> Scaled:
+    trace = record.trace
+    fit = named.fit or ("none" if trace.unit or named.scale else "mean")
     mean = np.average(trace.values, weights=np.diff(trace.time_s, append=trace.end_s))
-    nominal = {"mean": mean, "peak": trace.values.max(), "none": nominal_kw}[named.fit]
+    nominal = {"mean": mean, "peak": trace.values.max(), "none": nominal_kw}[fit]
     if nominal <= 0:
-        raise InputError(f"{named.file}: the profile's {named.fit} is not above 0, so it is no load. Check the column")
-    return replace(trace, values=trace.values / nominal, unit="")
+        raise InputError(f"{named.file}: the profile's {fit} is not above 0, so it is no load. Check the column")
+    return Scaled(record, 1 / float(nominal))

@@ -1,15 +1,17 @@
 """Where a simulated run's chance and its files come from."""
 
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...protocols.clock import time_of
 from ...protocols.errors import notice
 from ...protocols.files.trace import Trace
+from ...protocols.site.simulation import NamedFile
 from ..signals import Playback, Steps
 
 DAY_S = 86_400
@@ -19,6 +21,18 @@ class Source(Protocol):
     def between(self, start_s: float, end_s: float) -> Steps:
         """Each stretch that is asked for starts where the last one ended."""
         ...
+
+
+class Scaled(NamedTuple):
+    """A record times a factor, up to a limit."""
+
+    record: Playback
+    factor: float
+    most: float = np.inf
+
+    def between(self, start_s: float, end_s: float) -> Steps:
+        steps = self.record.between(start_s, end_s)
+        return Steps(steps.time_s, np.minimum(self.factor * steps.values, self.most))
 
 
 def random_for(seed: int, name: str) -> np.random.Generator:
@@ -34,14 +48,22 @@ class Run:
     winds: Mapping[str, Trace]
     start_s: float
     trace_start_s: float
+    _opened: dict[str, Playback] = field(default_factory=dict)
 
     @property
     def lead_s(self) -> float:
         return self.trace_start_s - self.start_s
 
+    def open(self, named: NamedFile, read: Callable[[], Trace]) -> Playback:
+        """A file that many name is read once."""
+        if (key := repr(named)) not in self._opened:
+            self._opened[key] = self.play(read())
+        return self._opened[key]
+
     def play(self, trace: Trace) -> Playback:
         """A file that covers the run's start plays by its own times. Any other plays from the run's time of day if it
         is at least a day long, and otherwise from its first sample."""
+        trace = trace.no_faster_than(time_of(1))
         for text in trace.notices:
             notice(text)
         if trace.start_s <= self.trace_start_s < trace.end_s:
@@ -50,7 +72,7 @@ class Run:
         if trace.end_s - trace.start_s >= DAY_S - 1:
             from_s += (self.time_of_day_s - _time_of_day_s(trace.start_s, trace.zone)) % DAY_S
         if trace.dated:
-            notice(f"{trace.source} does not cover the start of this run, so it is played from its own first day.")
+            notice(f"{trace.source} does not cover the start of this run, so it is played from its first day.")
         return Playback(trace, from_s - self.start_s)
 
     @property

@@ -1,18 +1,17 @@
 """What a buyer's panels can give: from a file, or on a seeded cloudy day."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from statistics import NormalDist
 
 import numpy as np
 
-from ...protocols.errors import InputError
+from ...protocols.errors import InputError, notice
 from ...protocols.files.solar import read_solar
 from ...protocols.site.participants import Buyer
-from ...protocols.site.simulation import SimulationSection, WeatherFile
+from ...protocols.site.simulation import SimulationSection, SolarFile
 from ..signals import Steps, ticks
-from .sources import DAY_S, Drift, Run, Source, random_for
+from .sources import DAY_S, Drift, Run, Scaled, Source, random_for
 
 _RATED_W_M2 = 1000.0  # The irradiance at which panels give their peak power.
 _STEP_S = 1.0
@@ -52,10 +51,20 @@ def sun_of(buyer: Buyer, settings: SimulationSection, run: Run) -> Source:
     return _from_file(buyer, buyer.solar, run) if buyer.solar else CloudyDay(buyer.solar_kw, settings, run)
 
 
-def _from_file(buyer: Buyer, named: WeatherFile, run: Run) -> Source:
-    """A file of power, or with no unit, gives the shape: its peak becomes that of the panels."""
-    trace = read_solar(Path(named.file), named.column, named.unit, named).no_faster_than(0.01)
-    at_peak = _RATED_W_M2 if trace.unit == "W/m2" else float(trace.values.max())
-    if not trace.values.any():
+def _from_file(buyer: Buyer, named: SolarFile, run: Run) -> Source:
+    record = run.open(named, lambda: read_solar(Path(named.file), named.column, named.unit, named))
+    unit, peak = record.trace.unit, float(record.trace.values.max())
+    if peak <= 0:
         raise InputError(f"{named.file}: there is no sun in it at any time. Check the column")
-    return run.play(replace(trace, values=buyer.solar_kw * np.minimum(trace.values / at_peak, 1.0), unit="kW"))
+    if named.fit == "peak" or not (named.fit or unit or named.scale):
+        factor = buyer.solar_kw / peak
+    elif unit == "W/m2":
+        factor = buyer.solar_kw / _RATED_W_M2
+    else:
+        factor = 1.0
+        if not 0.2 * buyer.solar_kw <= peak <= 1.05 * buyer.solar_kw:
+            notice(
+                f"{record.trace.source} peaks at {peak:,.4g} kW, and {buyer.id} has {buyer.solar_kw:,g} kW of panels. "
+                'It is played as it is, up to that. To scale it to the panels, add the key fit = "peak".'
+            )
+    return Scaled(record, factor, buyer.solar_kw)

@@ -69,3 +69,38 @@ def test_synthetic_wind_has_the_statistics_of_the_m2_tower():
     correlation = [np.corrcoef(speed[:-lag], speed[lag:])[0, 1] for lag in (1, 10, 60)]
     assert correlation == pytest.approx([0.965, 0.89, 0.71], abs=0.015)
     assert synthetic_wind(0, 3600, seed=3).values.tolist() == speed[:61].tolist()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_run_is_the_same_however_it_is_advanced_and_whenever_it_starts(seed):
+    random = np.random.default_rng(seed)
+    keys = {
+        "seed": seed,
+        "turbulence_hz": float(random.choice([0.3, 1, 3])),
+        "head": {"hz": float(random.choice([0.7, 3])), "delay_ms": 130},
+        "voltage": {"buses": [18], "hz": 0.3},
+        "meters": [{"period_s": 7.0, "parts": 2}],
+        "delay_ms": float(random.choice([0, 15])),
+    }
+    site = site_with("field33", simulation=keys)
+    start_s = T0 + [0, 59.999999, 59.99, 1e-6, *random.uniform(0, 60, 4)][seed]
+    trace = trace_of(random.uniform(0, 9, 7), float(random.choice([0.35, 13, 60])))
+
+    def played(stops_s):
+        chunks = []
+        field = Field(site, trace, start_s, T0, step_s=0.5, on_series=chunks.append)
+        field.receive(Packet("dc23", order(3000)), start_s + 3)
+        packets = [packet for stop_s in stops_s for packet in field.advance(start_s + stop_s)]
+        packets += field.finish(start_s + 70)
+        assert field.totals().seconds == pytest.approx(70)
+        time_s = np.concatenate([chunk["time"] for chunk in chunks])
+        assert time_s - start_s == pytest.approx(np.arange(140) / 2, abs=1e-5)
+        return packets, field.summary()
+
+    assert played([]) == played(np.sort(random.uniform(0, 70, 200)))
+
+
+def test_a_start_just_before_the_minute_misses_no_minute(site):
+    minutes = []
+    Field(site, trace_of([0, 20]), T0 + 59.999999, on_minute=minutes.append).finish(T0 + 180)
+    assert [(minute.time - T0, minute.shortage_kw) for minute in minutes][1:] == [(60, 0), (120, 280)]

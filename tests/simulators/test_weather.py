@@ -100,12 +100,20 @@ def test_the_sun_follows_the_clock_unless_it_is_given_an_hour():
 
 
 @pytest.mark.parametrize(
-    ("header", "kw"), [("GHI [W/m2]", [20, 40, 0]), ("ac_power [W]", [40, 80, 0]), ("ac_power [kW]", [40, 80, 0])]
+    ("header", "keys", "kw"),
+    [
+        ("GHI [W/m2]", {}, [4, 40, 0]),
+        ("ac_power [W]", {}, [0.05, 0.5, 0]),
+        ("ac_power [kW]", {}, [50, 80, 0]),
+        ("ac_power [W]", {"fit": "peak"}, [8, 80, 0]),
+        ("pv", {}, [8, 80, 0]),
+    ],
 )
-def test_panels_follow_a_file_of_irradiance_or_of_power(tmp_path, header, kw):
-    rows = "".join(f"2023-11-14T23:0{minute}:00Z,{value}\n" for minute, value in enumerate([250, 500, -2]))
+def test_panels_follow_a_file_of_irradiance_or_of_power(tmp_path, header, keys, kw):
+    rows = "".join(f"2023-11-14T23:0{minute}:00Z,{value}\n" for minute, value in enumerate([50, 500, -2]))
     (tmp_path / "sun.csv").write_text(f"time,{header}\n{rows}")
-    site = site_with(buyers=[{"id": "roof", "bus": 2, "solar_kw": 80, "solar": str(tmp_path / "sun.csv")}])
+    solar = {"file": str(tmp_path / "sun.csv"), **keys}
+    site = site_with(buyers=[{"id": "roof", "bus": 2, "solar_kw": 80, "solar": solar}])
     assert played(sun_of(site.buyers[0], site.simulation, RUN), 3).values == pytest.approx(kw)
 
 
@@ -137,7 +145,7 @@ def test_profiles_shape_the_loads_of_buses_and_buyers(profiles):
         {"file": profiles, "columns": ["home", "shop"]},
         {"file": profiles, "column": "home", "buses": [7], "fit": "peak"},
     ]
-    own = {"file": profiles, "column": "shop", "fit": "none"}
+    own = {"file": profiles, "column": "shop"}
     buyers = [{"id": "a", "bus": 2, "solar_kw": 1}, {"id": "b", "bus": 4, "solar_kw": 1, "load": own}]
     loads, rows = factors(site_with(simulation={"loads": tables}, buyers=buyers), 2)
     assert rows[:, [1, 2, 6]] == pytest.approx(np.array([[0.5, 1.6, 1 / 3], [1.5, 0.4, 1]]))
