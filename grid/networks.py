@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from .assembly import assemble
+from .faults import check_elements
 from .feeder import BASE_KVA, Feeder, FeederError, Line, Node, check_size
 
 _UNRATED_KA = 1000.0  # pandapower writes 99,999 kA for no rating.
-_UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "line_dc")
 
 
 def built_in_networks() -> dict[str, Callable[..., Any]]:
@@ -94,21 +94,16 @@ def from_json(text: str) -> Feeder:
 def from_network(net: Any) -> Feeder:
     """Solve it as it stands, and keep pandapower's own model of every switch, tap and winding."""
     from pandapower.pypower import idx_bus
-    from pandapower.run import runpp
 
     check_size(len(net.bus))
-    if found := [kind for kind in _UNSUPPORTED if kind in net and net[kind].in_service.any()]:
-        raise FeederError(f"has {found[0]} elements, which gridtick does not model. Take them out of service")
-    try:
-        runpp(net, numba=False, voltage_depend_loads=False, calculate_voltage_angles=True)
-    except Exception as error:
-        raise FeederError(f"pandapower cannot solve it as it stands: {error}") from None
+    check_elements(net)
+    _solve(net)
     case, node_of = net["_ppc"]["internal"], net["_pd2ppc_lookups"]["bus"]
-    buses = sorted(bus for bus in net.bus.index.tolist() if np.isfinite(net.res_bus.vm_pu[bus]))
+    if "V" not in case or not len(case["branch"]):
+        raise FeederError("has no line or transformer in service beyond its external grids. Connect one")
+    buses = sorted(net.res_bus.index[np.isfinite(net.res_bus.vm_pu)].tolist())
     load_kw = net.res_load.p_mw.groupby(net.load.bus).sum().reindex(buses, fill_value=0.0) * 1000
     load_kvar = net.res_load.q_mvar.groupby(net.load.bus).sum().reindex(buses, fill_value=0.0) * 1000
-    if "V" not in case or not len(case["branch"]):
-        raise FeederError("has no line or transformer in service")
     feeder = assemble(
         {bus + 1: int(node_of[bus]) for bus in buses},
         load_kw.to_numpy(float) + 1j * load_kvar.to_numpy(float),
@@ -126,17 +121,42 @@ def from_network(net: Any) -> Feeder:
         notices.append("Unbalanced loads are summed over their phases.")
     if net.load.filter(like="const_").to_numpy().any():
         notices.append("Loads that depend on voltage are taken at constant power.")
+    if "controller" in net and net.controller.in_service.any():
+        notices.append("Its controllers are not run, so taps and set points stay where they are.")
     return replace(feeder, notices=tuple(notices))
 
 
+def _solve(net: Any) -> None:
+    """pandapower's usual start is a DC power flow, which fails on a line with no reactance."""
+    from pandapower.auxiliary import LoadflowNotConverged
+    from pandapower.run import runpp
+
+    cause = ""
+    for start in ("auto", "flat"):
+        try:
+            runpp(net, init=start, numba=False, voltage_depend_loads=False, calculate_voltage_angles=True)
+            return
+        except LoadflowNotConverged:
+            load_mw = net.load.p_mw[net.load.in_service].sum()
+            cause = f"its power flow does not converge with {load_mw:,.3f} MW of load. Check that loads are in MW"
+        except UserWarning as error:  # That is how pandapower says what is wrong with a network.
+            cause = f"{error} Mend that in pandapower"
+        except Exception:
+            cause = cause or "one of its elements has values that cannot be used. pandapower.diagnostic(net) finds it"
+    raise FeederError(f"pandapower cannot solve it as it stands: {cause}")
+
+
 def _lines(net: Any, bus_at: dict[int, int]) -> list[Line]:
+    """`bus_at` has the first bus of each node that has one."""
     from pandapower.pypower.idx_brch import BR_B, BR_G, BR_R, BR_X, F_BUS, SHIFT, T_BUS, TAP
     from pandapower.pypower.idx_bus import BASE_KV
 
-    case, named = net["_ppc"]["internal"], {}
+    case = net["_ppc"]["internal"]
+    named = {}
     for kind, (first, _) in net["_pd2ppc_lookups"]["branch"].items():
         named |= {first + row: (kind, *one) for row, one in enumerate(_ends_and_ratings(net, kind))}
-    lines, scale = [], BASE_KVA / (case["baseMVA"] * 1000)
+    scale = BASE_KVA / (case["baseMVA"] * 1000)
+    lines = []
     for row, branch in zip(np.flatnonzero(case["branch_is"]).tolist(), case["branch"].real.tolist(), strict=True):
         start, end = int(branch[F_BUS]), int(branch[T_BUS])
         inner = bus_at.get(start) or bus_at.get(end, 0)

@@ -9,6 +9,7 @@ from .feeder import BASE_KVA, Feeder
 from .flow import Flow, NotConverged, Probe
 from .jacobian import Circuit, Jacobian, admittance_matrix
 from .newton import Newton, solver_notice
+from .opendss import OpenDssFeeder
 
 __all__ = ["Flow", "NotConverged", "PowerFlow"]
 
@@ -20,6 +21,8 @@ class PowerFlow:
     """Each solve starts from a prediction, made with the Jacobian of the nearest of the last few."""
 
     def __init__(self, feeder: Feeder) -> None:
+        if isinstance(feeder, OpenDssFeeder):
+            raise TypeError("PowerFlow is for balanced feeders. solver_for(feeder) gives a solver for any")
         self.feeder = feeder
         shunt_pu = np.array([node.shunt_pu for node in feeder.nodes], complex)
         y_bus = admittance_matrix(feeder.lines, shunt_pu)

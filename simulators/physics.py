@@ -8,7 +8,7 @@ from .physics_state import CONSTANT_POWER, LoadShares, Solved, Solver
 
 __all__ = ["Physics", "Solved", "Solver", "physics_for"]
 
-_SMALL_NODES = 150
+_SMALL_NODES = 300
 
 
 def physics_for(feeder: Feeder, impedance_scale: float = 1.0, load_shares: LoadShares = CONSTANT_POWER) -> Solver:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..grid import Feeder, NotConverged
+from ..grid import Feeder, Line, NotConverged
 from ..grid.feeder import BASE_KVA
 from .physics_state import CONSTANT_POWER, LoadShares, Solved, share_drawn
 
@@ -22,14 +22,19 @@ class Physics:
         self._shares = load_shares
         self._node = np.array(feeder.node_of)
         self._kvar = np.array(feeder.load_kvar)
-        self._shunt_kw = np.array([node.shunt_pu.real * BASE_KVA for node in feeder.nodes])
+        shunt_pu = np.array([node.shunt_pu for node in feeder.nodes], complex)
+        for line in feeder.lines:
+            if line.from_node == line.to_node:  # A switch across a line leaves only what it draws as a shunt.
+                shunt_pu[line.to_node] += _two_port(line, impedance_scale).sum()
+        self._shunt_kw = shunt_pu.real * BASE_KVA
         volts = np.array([node.voltage_kv * 1000 for node in feeder.nodes])
         base_ohm = volts**2 / (BASE_KVA * 1000)
-        to_node = [line.to_node for line in feeder.lines]
-        series = np.array([line.series_pu for line in feeder.lines]) * base_ohm[to_node] * impedance_scale
-        charging = np.array([line.charging_pu for line in feeder.lines]) / base_ohm[to_node]
-        ratio = np.array([line.ratio for line in feeder.lines])
-        shunt = np.array([node.shunt_pu for node in feeder.nodes]) / base_ohm
+        lines = [line for line in feeder.lines if line.from_node != line.to_node]
+        to_node = [line.to_node for line in lines]
+        series = np.array([line.series_pu for line in lines]) * base_ohm[to_node] * impedance_scale
+        charging = np.array([line.charging_pu for line in lines]) / base_ohm[to_node]
+        ratio = np.array([line.ratio for line in lines])
+        shunt = shunt_pu / base_ohm
         shunted = np.flatnonzero(shunt)
         heads = [index for index, node in enumerate(feeder.nodes) if node.head]
         held = np.array([feeder.nodes[index].nominal_pu for index in heads])
@@ -45,7 +50,7 @@ class Physics:
                 "status": 1,
             },
             ComponentType.generic_branch: {
-                "from_node": [line.from_node for line in feeder.lines],
+                "from_node": [line.from_node for line in lines],
                 "to_node": to_node,
                 "r1": series.real,
                 "x1": series.imag,
@@ -118,8 +123,10 @@ class SmallPhysics:
         self._kvar = np.array(feeder.load_kvar)
         self._buses = len(feeder.buses)
         unloaded, self._per_current = _linear_model(feeder, impedance_scale)
-        # A state is the buses' voltages, then head power, then the loads' currents.
-        self._unloaded = np.append(unloaded, np.zeros(self._buses))[None]
+        # A state is the buses' voltages, then head power, then the loads' currents. The first has the nominal currents.
+        self._nominal_kva = np.subtract([feeder.load_kw], feeder.generation_kw) + 1j * self._kvar
+        current = self._nominal_kva / [feeder.nodes[node].nominal_pu for node in feeder.node_of]
+        self._nominal = np.hstack([unloaded + (current.view(float) @ self._per_current).view(complex), current])
         self._forget()
 
     @cached_property
@@ -153,9 +160,8 @@ class SmallPhysics:
         return self._general.solve(load_kw, dependent_kw, kvar)
 
     def _forget(self) -> None:
-        """With no load, the step is that of the plain fixed-point iteration."""
-        self._last = self._unloaded
-        self._step = np.hstack([self._per_current, np.eye(2 * self._buses)])
+        self._last = self._nominal
+        self._linearise(self._nominal[:, : self._buses], self._nominal_kva, None)
 
     def _linearise(self, voltage: np.ndarray, drawn: np.ndarray, dependent: np.ndarray | None) -> None:
         """Take the Jacobian at the mean of these rows."""
@@ -179,16 +185,19 @@ def _split(
     return load_kw.astype(complex, order="C"), np.add(dependent_kw, 1j * kvar, order="C")
 
 
+def _two_port(line: Line, impedance_scale: float) -> np.ndarray:
+    """The currents into its from and to end, from the voltages there."""
+    series = 1 / (line.series_pu * impedance_scale)
+    own = series + line.charging_pu / 2
+    return np.array([[own / abs(line.ratio) ** 2, -series / line.ratio.conjugate()], [-series / line.ratio, own]])
+
+
 def _linear_model(feeder: Feeder, impedance_scale: float) -> tuple[np.ndarray, np.ndarray]:
     """The buses' voltages and head kVA with no load, and as reals, what each part of each load's current adds."""
     admittance = np.diag([complex(node.shunt_pu) for node in feeder.nodes])
     for line in feeder.lines:
-        series = 1 / (line.series_pu * impedance_scale)
-        own = series + line.charging_pu / 2
-        admittance[line.from_node, line.from_node] += own / abs(line.ratio) ** 2
-        admittance[line.from_node, line.to_node] -= series / line.ratio.conjugate()
-        admittance[line.to_node, line.from_node] -= series / line.ratio
-        admittance[line.to_node, line.to_node] += own
+        ends = [line.from_node, line.to_node]
+        np.add.at(admittance, np.ix_(ends, ends), _two_port(line, impedance_scale))
     head = np.array([node.head for node in feeder.nodes])
     held = np.array([node.nominal_pu for node in feeder.nodes])[head]
 
