@@ -6,7 +6,7 @@ import typer
 
 from .options import AsJson, OutFile
 
-app = typer.Typer(help="List, explain, verify and export the books.", no_args_is_help=True)
+app = typer.Typer(help="List, explain, verify, resettle and export the books.", no_args_is_help=True)
 
 Location = Annotated[str, typer.Option(metavar="PATH_OR_URL", help="The ledger.")]
 SiteName = Annotated[str | None, typer.Option("--site", metavar="NAME", help="Only this site.")]
@@ -45,6 +45,24 @@ def verify(ledger: Location, site: SiteName = None, as_json: AsJson = False) -> 
     from .ledger import run_verify
 
     raise typer.Exit(0 if run_verify(ledger, site, as_json) else 1)
+
+
+@app.command()
+def resettle(
+    ledger: Location,
+    site_file: Annotated[
+        str | None, typer.Argument(metavar="[SITE]", help="The site file, to read its price files again too.")
+    ] = None,
+    apply: Annotated[bool, typer.Option("--apply", help="Post the changes as revisions.")] = False,
+    site: SiteName = None,
+    start: Start = None,
+    end: End = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what today's metering and price reading would change in older periods."""
+    from .ledger import run_resettle
+
+    run_resettle(ledger, site_file, site, start, end, apply, as_json)
 
 
 @app.command()

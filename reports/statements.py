@@ -1,4 +1,4 @@
-"""A period's statements as blocks: who pays what, and why."""
+"""Statements as blocks: who pays what and why, the periods of a ledger, and what resettling them changes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +15,7 @@ def statement_table(statements: list[Statement]) -> Block:
     lines = list(dict.fromkeys(line for statement in statements for line in statement["lines"]))
     rows = [
         [
-            f"{one['account']}*" if one.get("estimated") else one["account"],
+            _starred(one["account"], one.get("estimated")),
             *(figure(one.get(name), 1) for name in ("traded_kwh", "deviation_kwh")),
             *(figure(one["lines"].get(line)) for line in lines),
             figure(one["total"]),
@@ -72,6 +72,59 @@ def period_blocks(statements: list[Statement], exact_micro: dict[str, dict[str, 
         yield table("Events", ["Party", "UTC", "Profit", "Shapley share", "Pays the pool"], rows)
     net_kwh = sum(one["deviation_kwh"] for one in members)
     yield table("Why", ["Account", "Reason"], [[one["account"], _why(one, net_kwh)] for one in statements], words=True)
+
+
+def period_list_blocks(listed: list[dict[str, Any]]) -> Iterator[Block]:
+    for site in dict.fromkeys(row["site"] for row in listed):
+        rows = [
+            [
+                _starred(row["period_start"], row["estimated"]),
+                str(row["revision"]),
+                span(row["covered_s"]),
+                figure(row["sold_kwh"], 1),
+                f"{figure(-row['totals'][SUPPLIER])} {row['currency']}",
+                {True: "yes", False: "no", None: "unproven"}[row["in_core"]],
+            ]
+            for row in listed
+            if row["site"] == site
+        ]
+        headings = ["Period", "Revision", "Covered", "Sold kWh", "To supplier", "In core"]
+        yield table(f"Site {site} (* settled on estimates)", headings, rows)
+
+
+def resettlement_blocks(result: dict[str, Any]) -> Iterator[Block]:
+    changes = result["changes"]
+    for site, currency in dict.fromkeys((change["site"], change["currency"]) for change in changes):
+        rows = [
+            [
+                change["period_start"],
+                _starred(change["account"], change["estimated"]),
+                *(figure(change[name], 3) for name in ("metered_kwh_before", "metered_kwh")),
+                *(figure(change[name] / MICRO) for name in ("total_micro_before", "total_micro", "change_micro")),
+            ]
+            for change in changes
+            if (change["site"], change["currency"]) == (site, currency)
+        ]
+        headings = ["Period", "Account", "kWh before", "kWh now", "Total before", "Total now", "Change"]
+        yield table(f"Site {site}, in {currency} (* settled on estimates)", headings, rows)
+    for note in dict.fromkeys(note for change in changes for note in change["notes"]):
+        yield text(note, "note")
+    if result["purged"]:
+        yield text(f"Periods whose readings have been removed, so that their energies stay: {result['purged']:,}.")
+    if result["not_repriced"]:
+        count = f"Periods whose market prices were not read again: {result['not_repriced']:,}."
+        yield text(f"{count} If those came from files, give the site file as SITE.")
+    counts = f"{result['revised']:,} of {result['periods']:,}"
+    if not result["revised"]:
+        yield text(f"Today's rules change nothing. Periods checked: {result['periods']:,}.")
+    elif result["applied"]:
+        yield text(f"Periods revised: {counts}.")
+    else:
+        yield text(f"Periods that would change: {counts}. Nothing was written. To post the revisions, add --apply.")
+
+
+def _starred(name: str, estimated: bool | None) -> str:
+    return f"{name}*" if estimated else name
 
 
 def _why(one: Statement, net_kwh: float) -> str:

@@ -1,6 +1,6 @@
 """Trades as they count: nobody is paid for energy that it did not deliver, and its counterparties do not pay for it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,13 @@ def delivered(
     if all(member.moved_kwh is None for member in members):
         return with_moved_contracts(_shrink_pro_rata(members)), operator
     kept = [_scaled(member, sales=_sales_kept(member), raises=_raises_kept(member)) for member in members]
-    if operator is None:
-        return _match_sides(kept), None
-    kept = _shrink_cover(members, kept)
-    return tuple(kept), _take_the_rest(operator, members, kept)
+    if operator and (operator.traded_kwh or operator.trade_cost):
+        kept = _shrink_cover(members, kept)
+        return tuple(kept), _take_the_rest(operator, members, kept)
+    kept = _match_sides(members, kept)
+    if operator:
+        operator = replace(operator, moved_kwh=-sum(member.moved_kwh or 0.0 for member in kept))
+    return tuple(kept), operator
 
 
 def with_moved_contracts(members: Sequence[Member]) -> tuple[Member, ...]:
@@ -43,15 +46,20 @@ def _shrink_pro_rata(members: Sequence[Member]) -> list[Member]:
     return shrunk
 
 
-def _match_sides(members: Sequence[Member]) -> tuple[Member, ...]:
-    """With no operator to stand between them, the side that has more left shrinks to the other."""
-    sold = sum(member.sold_kwh for member in members)
-    bought = sum(member.raised_kwh + _cover_moved_kwh(member) for member in members)
+def _match_sides(agreed: Sequence[Member], kept: list[Member]) -> list[Member]:
+    """With no operator trading between them, the side that has the larger share left shrinks to the other's."""
+
+    def share_left(kwh_of: Callable[[Member], float]) -> float:
+        agreed_kwh = sum(map(kwh_of, agreed))
+        return sum(map(kwh_of, kept)) / agreed_kwh if agreed_kwh else 1.0
+
+    sold = share_left(lambda member: member.sold_kwh)
+    bought = share_left(lambda member: member.raised_kwh + _cover_moved_kwh(member))
     if bought > sold:
-        return tuple(_scaled(member, cover=sold / bought, raises=sold / bought) for member in members)
+        return [_scaled(member, cover=sold / bought, raises=sold / bought) for member in kept]
     if sold > bought:
-        return tuple(_scaled(member, sales=bought / sold) for member in members)
-    return tuple(members)
+        return [_scaled(member, sales=bought / sold) for member in kept]
+    return kept
 
 
 def _shrink_cover(agreed: Sequence[Member], kept: Sequence[Member]) -> list[Member]:

@@ -10,7 +10,7 @@ import structlog
 from ...protocols import InputError, Site
 from ...protocols.files.schedules import DOUBTFUL, PRICE_VERSION
 from ...protocols.site.datafiles import price_schedules
-from ...protocols.terms import PRICES, Quote, Schedule, Terms, fill
+from ...protocols.terms import PRICES, Quote, Schedule, Terms, complete_prices
 from ...settlement import Prices
 from .statements import PriceSource, Sheet
 
@@ -20,12 +20,9 @@ _POSTED_AHEAD_S = 366 * 86_400
 
 
 def period_prices(terms: Terms, start_s: int, end_s: int, fixed: Prices) -> tuple[Prices, PriceSource]:
-    """The means over the period. Where only the day-ahead price is known, the fixed penalties go around it."""
+    """The means over the period."""
     known = np.array([terms.by_minute(name, start_s, end_s - start_s) for name in PRICES])
-    day_ahead = fill(known[0], fixed.day_ahead_per_mwh)
-    shortfall = fill(known[1], day_ahead + fixed.penalties.shortfall)
-    surplus = fill(known[2], day_ahead - fixed.penalties.surplus)
-    prices = Prices(*(round(float(values.mean()), 9) for values in (day_ahead, shortfall, surplus)))
+    prices = complete_prices(known, fixed)
     if np.isnan(known).all():
         return prices, "site file"
     return prices, "market and site file" if np.isnan(known).any() else "market"

@@ -15,8 +15,9 @@ from ...protocols.messages import (
     TenantReading,
     time_of_reading,
 )
-from ...protocols.terms import PRICES, Quote
+from ...protocols.terms import Quote
 from ..control.contracts import contract_quote
+from ..control.prices import price_quotes
 from ..control.tally import Slice
 
 _NEVER_BILLED = frozenset(("wind", "solar", "head", "target", "bid"))
@@ -66,8 +67,7 @@ def records_of(site: Site, packet: Packet[Message], now_s: float) -> list[Record
         case PoolReport() | BatteryReport():
             return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, received_s=now_s)]
         case PriceQuote():
-            span = body.span(now_s, site.settlement.period_s)
-            return [Quote(name, *span, price) for name in PRICES if (price := getattr(body, name)) is not None]
+            return [*price_quotes(site, body, now_s)]
         case Contract():
             return [contract_quote(site, address, body, now_s)]
         case EventCall():

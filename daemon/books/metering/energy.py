@@ -158,6 +158,8 @@ class _Walk:
         self._changes: dict[int, Change] = {}
         self._stops: list[str] = []
         self._resolution_kwh = 0.0
+        self._lags = False
+        self._earlier_corrections_kwh: list[float] = []
         self.correction_kwh = np.zeros(len(kw))
         self.followed = np.zeros(len(kw), dtype=bool)  # The steps whose energy the register has put right, or will.
         self.closing: Register | None = None
@@ -171,6 +173,7 @@ class _Walk:
         register = copy.deepcopy(opening)
         if register is None and np.isnan(self._values[steps.first : steps.last + 1]).all():
             return
+        self._earlier_corrections_kwh = opening.recent_corrections_kwh if opening else []
         values = self._values.tolist()
         for index, (step, following) in enumerate(pairwise(self._as_steps(may_net)), start=steps.first):
             if register and register.unheard_s > _FORGOTTEN_S:
@@ -191,6 +194,7 @@ class _Walk:
                 self._note_a_stop(change, steps.ts[index + 1], waited_s, usual_kwh)
         if register:
             self._resolution_kwh = register.resolution_kwh
+            self._lags = register.lags
             if register.has_stopped and steps.first < steps.last:
                 since = rfc3339(round(steps.ts[steps.last] - register.wait.seconds))
                 self._stops.append(f"has stood still since {since} while power flowed, so the power was billed")
@@ -251,13 +255,24 @@ class _Walk:
         counted_kwh = sum(change.counted_kwh for change in checked)
         power_kwh = sum(change.power_kwh for change in checked)
         difference = sum(change.correction_kwh for change in checked)
-        # A coarse or summed register swings about the power, and a reading says little of a load that moves a lot.
-        swing_kwh = max((-math.copysign(1, difference) * change.correction_kwh for change in checked), default=0.0)
-        own = slice(self._steps.first, self._steps.last)
-        moves_kwh = (np.diff(self._kw)[own] * self._steps.held_s[own]) / 3600
         allowed_kwh = _AGREEMENT * sum(abs(change.power_kwh) for change in checked)
-        allowed_kwh += self._resolution_kwh + 3 * max(swing_kwh, 0.0) + 2 * float(np.linalg.norm(moves_kwh))
-        if abs(difference) <= allowed_kwh + 1e-3:
+        if abs(difference) <= allowed_kwh + 1e-3 or abs(difference) <= allowed_kwh + self._noise_kwh(difference):
             return []
         both = f"counted {counted_kwh:,.3f} kWh where its power gives {power_kwh:,.3f} kWh"
         return [f"{both}, a difference of {counted_kwh - power_kwh:+,.3f} kWh. The register was billed"]
+
+    def _noise_kwh(self, difference_kwh: float) -> float:
+        """How far a working register can be from the power, in the direction of this difference."""
+        steps = self._steps
+        own = slice(steps.first, steps.last)
+        # A reading says little of a load that moves a lot.
+        noise_kwh = 2 * float(np.linalg.norm(np.diff(self._kw)[own] * steps.held_s[own])) / 3600
+        # The parts of a sum take turns, so it swings to both sides of the power.
+        corrections = [*self._earlier_corrections_kwh, *(change.correction_kwh for change in self._changes.values())]
+        noise_kwh += 3 * max((abs(kwh) for kwh in corrections if kwh * difference_kwh < 0), default=0.0)
+        if not self._lags:
+            return noise_kwh + self._resolution_kwh
+        # Each of three parts may be a step behind, and a refresh is seen only at the next reading that has it.
+        read_s = steps.ts[steps.first : steps.last + 1][~np.isnan(self._values[steps.first : steps.last + 1])]
+        late_s = float(np.median(np.diff(read_s))) if len(read_s) > 1 else 0.0
+        return noise_kwh + 3 * self._resolution_kwh + float(abs(self._kw[own]).max()) * late_s / 3600

@@ -48,8 +48,9 @@ class Change(NamedTuple):
 class Wait:
     """What has been billed on power since the register last changed."""
 
-    steps: int = 0
     seconds: float = 0.0
+    flowing_s: float = 0.0  # The part in which it had something to count.
+    repeats: int = 0  # The readings that gave its old value meanwhile.
     kwh: float = 0.0
     export_kwh: float = 0.0
     most_export_kwh: float = 0.0
@@ -65,10 +66,12 @@ class Register:
     value: float
     wait: Wait = field(default_factory=Wait)
     nets: bool = False  # It has been seen to run backwards on export.
+    lags: bool = False  # It has been seen to repeat a value and then catch up, so it is coarse or slow.
     changes: int = 0  # Since it began, or last jumped.
     unheard_s: float = 0.0  # For how long readings have come without it.
-    recent_s: list[float] = field(default_factory=list)  # How long the last few waits were,
-    recent_kwh: list[float] = field(default_factory=list)  # and how much energy flowed in each.
+    recent_s: list[float] = field(default_factory=list)  # For how long power flowed in the last few waits,
+    recent_kwh: list[float] = field(default_factory=list)  # and how much energy that was.
+    recent_corrections_kwh: list[float] = field(default_factory=list)
     resolution_kwh: float = 0.0  # The largest amount that divides every change.
     behind_kwh: float = 0.0  # How far it has been behind the power. Parts of a sum make that up in a leap.
     owed_kwh: float = 0.0  # Billed on power at a stop. It is not billed again if the register makes it up.
@@ -80,7 +83,6 @@ class Register:
     def advance(self, step: Step, following: Step, most_kw: float) -> Change | None:
         """Take a step. None if the register did not change in it."""
         wait = self.wait
-        wait.steps += 1
         wait.seconds += step.seconds
         wait.kwh += step.kwh
         wait.export_kwh += step.export_kwh
@@ -88,13 +90,16 @@ class Register:
         if step.is_gap:
             wait.gap_s += step.seconds
             wait.gap_kwh += step.kwh
-        else:
-            wait.largest_step_kwh = max(wait.largest_step_kwh, step.peak_kw * step.seconds / 3600)
+        elif step.kwh or (self.nets and step.export_kwh):
+            wait.flowing_s += step.seconds
+            peak_kw = max(step.peak_kw, step.peak_export_kw if self.nets else 0.0)
+            wait.largest_step_kwh = max(wait.largest_step_kwh, peak_kw * step.seconds / 3600)
         if math.isnan(step.value):
             self.unheard_s += 0.0 if step.is_gap else step.seconds
             return None
         self.unheard_s = 0.0
         if step.value == self.value:
+            wait.repeats += wait.flowing_s > 0
             return None
         if self._is_stray(step, following, most_kw):
             return Change("stray", step.value - self.value, self._power_kwh)
@@ -109,7 +114,7 @@ class Register:
         longest_s = max(3 * max(self.recent_s, default=0.0), _SHORTEST_STOP_S if knows_habit else _SLOWEST_REFRESH_S)
         resolution_kwh = self.resolution_kwh or next((unit for unit in (10.0, 1.0) if self.value % unit == 0), 0.1)
         most_kwh = 3 * max([resolution_kwh, *self.recent_kwh])
-        return self.wait.seconds - self.unheard_s > longest_s and abs(self._power_kwh) > most_kwh
+        return self.wait.flowing_s - self.unheard_s > longest_s and abs(self._power_kwh) > most_kwh
 
     @property
     def _power_kwh(self) -> float:
@@ -124,6 +129,8 @@ class Register:
             return False
         if not (self.nets or step.peak_export_kw or following.peak_export_kw):
             return following.value >= self.value
+        if not self.nets and following.value == self.value:
+            return abs(out_kwh) > 1.5 * self.resolution_kwh
         # One that nets may well turn round, but not by more than can flow.
         most_kwh = most_kw * max(step.seconds, following.seconds) / 3600 + 2 * abs(self._power_kwh)
         return min(abs(out_kwh), abs(back_kwh)) > max(most_kwh + self.resolution_kwh, abs(out_kwh + back_kwh))
@@ -145,7 +152,7 @@ class Register:
         if abs(counted) > most_kwh and not taken_back:
             may_be_old = self.changes < _FIRST_CHANGES and abs(counted) <= max(_LARGEST_STEP_KWH, step.peak_kw)
             return Change("first" if may_be_old else "jumped", counted, power)
-        if self.changes == 0 and wait.steps > 1 and not wait.gap_s and wait.kwh > step.kwh:
+        if self.changes == 0 and wait.repeats and not wait.gap_s:
             return Change("first", counted, power)
         if self._fell_short(counted, power):
             return Change("stopped", counted, power)
@@ -170,11 +177,14 @@ class Register:
     def _fell_short(self, counted: float, power: float) -> bool:
         """Whether it stood still for unusually long, and then went on without the energy of that time."""
         wait = self.wait
-        if wait.steps == 1 or wait.seconds <= 1.5 * max(self.recent_s, default=0.0):
+        if not wait.repeats or wait.flowing_s <= 1.5 * max(self.recent_s, default=0.0):
             return False
         seen_kwh = abs(power) - wait.gap_kwh
         if seen_kwh <= 1.5 * max(self.recent_kwh, default=0.0):
             return False
+        if self.changes > _HABIT and not self.lags:
+            return seen_kwh - abs(counted) > 1.4 * seen_kwh / (wait.repeats + 1)
+        # A refresh may come up to a reading late.
         return seen_kwh - abs(counted) > 1.2 * wait.largest_step_kwh + min(0.2 * seen_kwh, abs(counted))
 
     def _remember(self, change: Change, step: Step) -> None:
@@ -196,9 +206,12 @@ class Register:
         if change.verdict in ("counted", "bridged"):
             an_hour_kwh = step.peak_kw
             self.behind_kwh = max(0.0, min(self.behind_kwh - change.correction_kwh, max(an_hour_kwh, self.behind_kwh)))
+            self.recent_corrections_kwh = [*self.recent_corrections_kwh[1 - _HABIT :], change.correction_kwh]
             self.former_value = self.value
             self.former_excess_kwh = change.correction_kwh
-        self.recent_s = [*self.recent_s[1 - _HABIT :], self.wait.seconds - self.wait.gap_s]
+        if self.wait.repeats and change.verdict in ("counted", "first"):
+            self.lags = True
+        self.recent_s = [*self.recent_s[1 - _HABIT :], self.wait.flowing_s]
         self.recent_kwh = [*self.recent_kwh[1 - _HABIT :], max(0.0, abs(change.power_kwh) - self.wait.gap_kwh)]
         self.value = step.value
         self.wait = Wait()
