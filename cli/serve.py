@@ -8,17 +8,17 @@ from pathlib import Path
 
 import structlog
 
-from ..daemon.service.recording import Journal
+from ..daemon.service.recording import Recorder
 from ..daemon.service.service import Service
 from ..daemon.service.workers import Workers
 from ..experiments.page_process import page_process
+from ..experiments.signals import on_stop_signal
 from ..protocols import load_site
 from ..protocols.clock import Clock
 from ..protocols.logs import configure_logs
 from ..protocols.mqtt.broker import Broker
 from ..protocols.mqtt.link import run_loop
 from .options import MarketMode
-from .signals import on_stop_signal
 
 log = structlog.get_logger()
 
@@ -44,16 +44,16 @@ def run_daemon(
             log.warning(notice)
         if page:
             log.info("live page", url=stack.enter_context(page_process(site, broker, ledger, page)))
-        journal = stack.enter_context(closing(Journal(record)))
+        recorder = stack.enter_context(closing(Recorder(record)))
 
         async def serve() -> list[str]:
             if workers:
-                daemon = Service(site, broker, ledger, workers, Clock(), journal=journal)
+                daemon = Service(site, broker, ledger, workers, Clock(), recorder=recorder)
             else:
                 from ..daemon.books.ledger import Ledger
                 from ..daemon.service.lockstep import LockStep
 
-                daemon = LockStep(site, broker, stack.enter_context(closing(Ledger(ledger))), journal)
+                daemon = LockStep(site, broker, stack.enter_context(closing(Ledger(ledger))), recorder)
             on_stop_signal(daemon.stop)
             await daemon.run()
             if isinstance(daemon, Service):

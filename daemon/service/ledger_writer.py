@@ -1,8 +1,4 @@
-"""Gets readings and trades into the ledger within a fraction of a second, and only then tells the broker.
-
-Inputs come over a session of their own, which the broker keeps while the daemon is away. A broker sends only some 20
-unacknowledged messages at a time, so on the market's connection the wind would have to wait for the disk.
-"""
+"""Gets readings and trades into the ledger within a fraction of a second, and only then tells the broker."""
 
 import asyncio
 import contextlib
@@ -10,62 +6,118 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
 from ...protocols import Packet, Site
-from ...protocols.clock import Clock
 from ...protocols.errors import first_line
-from ...protocols.messages import QUOTATIONS, Message, time_of_reading
-from ...protocols.mqtt.broker import Broker
-from ...protocols.mqtt.link import Link, Session
-from ...protocols.mqtt.topics import Topics
+from ...protocols.messages import Message, time_of_reading
+from ...protocols.mqtt.intake import Losses
+from ...protocols.mqtt.link import Link
+from ...protocols.mqtt.merging import Merger, Sample, packet_of, sample_of
+from ...protocols.mqtt.topics import Rejected, Topics, metered_topics, name_of
 from ..books.records import Record, records_of
 from ..control.tally import Slice
-from .recording import Journal
+from .recording import Recorder
 from .workers import Worker
 
 MAX_UNRECORDED_S = 0.8
 MAX_WAITING = 100_000  # Records, while the ledger is failing.
 _EVERY_S = 0.2
+_MOST_UNACKNOWLEDGED = 10  # Half of what a broker usually has in flight.
+_MOST_UNMERGED = 2000
 
 
-class Recorder:
-    """`on_packet` gets the inputs whose time is known. `lasting` is false for a finite run, which leaves no session."""
+class _Dated(NamedTuple):
+    ts: float
+    packet: Packet[Message]
 
-    def __init__(
-        self,
-        site: Site,
-        broker: Broker,
-        worker: Worker,
-        clock: Clock,
-        on_packet: Callable[[Packet[Message]], None],
-        journal: Journal,
-        lasting: bool,
-    ) -> None:
-        self._site, self._worker, self._clock, self._on_packet = site, worker, clock, on_packet
-        self._topics, self._journal = Topics.of_ledger(site), journal
-        session = Session(name=f"gridtick-{site.name}" if lasting else None, holds_acks=True, logs=False)
-        self.link = Link(broker, self._topics, clock, self._receive, session)
-        self.dropped: Counter[str] = Counter()
-        self._records: list[Record] = []
-        self._latest: dict[tuple[str, str], Packet[Message]] = {}
+
+class LatestPayloads:
+    """The newest packet of each topic, from which a restart takes up."""
+
+    def __init__(self, site: Site) -> None:
+        self.unstored: dict[tuple[str, str], _Dated] = {}
+        self._topics = Topics(site, {})
         self._newest_ts: dict[tuple[str, str], float] = {}
-        self._recorded_at, self._error = -math.inf, ""
-        self._urgent, self._one_at_a_time = asyncio.Event(), asyncio.Lock()
+
+    def remember(self, packet: Packet[Message], now_s: float) -> None:
+        key = packet.body.kind, packet.address
+        ts = time_of_reading(packet.body, now_s)
+        if ts >= self._newest_ts.get(key, ts):
+            self._newest_ts[key] = ts
+            self.unstored[key] = _Dated(ts, packet)
+
+    async def encode(self, packets: dict[tuple[str, str], _Dated]) -> dict[str, str]:
+        """By topic, each with its time. A large site has many, so ticks are let in between."""
+        payloads = {}
+        for number, (ts, (address, body)) in enumerate(packets.values(), start=1):
+            dated = body if body.ts == ts else body.model_copy(update={"ts": ts})
+            topic, payload = self._topics.encode(Packet(address, dated))
+            payloads[topic] = payload
+            if number % 100 == 0:
+                await asyncio.sleep(0)
+        return payloads
+
+    def stored(self, packets: dict[tuple[str, str], _Dated]) -> None:
+        self.unstored = {key: one for key, one in self.unstored.items() if one is not packets.get(key)}
+
+
+class LedgerWriter:
+    """Fast readings are merged on their way, and `merged` counts them by topic."""
+
+    def __init__(self, site: Site, worker: Worker, recorder: Recorder, losses: Losses) -> None:
+        self.latest = LatestPayloads(site)
+        self.merged: Counter[str] = Counter()
+        self._site = site
+        self._worker = worker
+        self._recorder = recorder
+        self._losses = losses
+        self._metered = metered_topics(site)
+        self._merger = Merger(self.merged)
+        self._records: list[Record] = []
+        self._link: Link | None = None
+        self._has_unstored_input = False
+        self._recorded_at = -math.inf
+        self._error = ""
+        self._urgent = asyncio.Event()
+        self._one_at_a_time = asyncio.Lock()
 
     @property
     def fault(self) -> str | None:
         """Why a trade made now might not be recorded."""
-        behind = time.monotonic() - self._recorded_at > MAX_UNRECORDED_S
-        return self._error or (f"nothing has been stored for over {MAX_UNRECORDED_S} s" if behind else None)
+        if self._error:
+            return self._error
+        if time.monotonic() - self._recorded_at > MAX_UNRECORDED_S:
+            return f"nothing has been stored for over {MAX_UNRECORDED_S} s"
+        return None
 
     def add(self, slices: list[Slice]) -> None:
         self._records += slices
 
-    def remember(self, packet: Packet[Message], now_s: float) -> None:
-        """Keep the newest packet of each topic, for a restart."""
-        key, ts = (packet.body.kind, packet.address), time_of_reading(packet.body, now_s)
-        if ts >= self._newest_ts.get(key, ts):
-            self._newest_ts[key], self._latest[key] = ts, packet
+    def take(self, packets: list[Packet[Message]], now_s: float, link: Link) -> None:
+        """One read of a link that leaves acknowledging to us."""
+        self._link = link
+        for packet in packets:
+            topic = name_of(packet.body.kind, packet.address)
+            if topic in self._metered:
+                self._merger.add(topic, sample_of(packet.body, now_s))
+                self._has_unstored_input = True
+            elif self._keep(topic, packet, now_s):
+                self._has_unstored_input = True
+        if self._merger.waiting > _MOST_UNMERGED:
+            self._merge()
+        if not (self._has_unstored_input or self._one_at_a_time.locked()):
+            link.receipt()()  # None of it is money, so it need not hold up what is.
+        elif link.unacknowledged >= _MOST_UNACKNOWLEDGED:
+            self._urgent.set()
+
+    def take_samples(self, topic: str, samples: list[Sample]) -> None:
+        """A device's."""
+        if topic in self._metered:
+            for sample in samples:
+                self._merger.add(topic, sample)
+            if self._merger.waiting > _MOST_UNMERGED:
+                self._merge()
 
     async def run(self, checkpoint: Callable[[], list[Slice]]) -> None:
         while True:
@@ -76,40 +128,44 @@ class Recorder:
                 self._error = first_line(error)
                 await asyncio.sleep(_EVERY_S)
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._urgent.wait(), _EVERY_S)
+                async with asyncio.timeout(_EVERY_S):
+                    await self._urgent.wait()
 
     async def flush(self, open_slices: list[Slice]) -> None:
         async with self._one_at_a_time:
-            began, acknowledge = time.monotonic(), self.link.receipt()
-            records, latest = self._records.copy(), self._latest.copy()
-            await self._worker.call("record", [*open_slices, *records], await self._payloads(latest))
+            began = time.monotonic()
+            acknowledge = self._link.receipt() if self._link else None
+            self._merge()
+            records = self._records.copy()
+            latest = self.latest.unstored.copy()
+            self._has_unstored_input = False
+            try:
+                await self._worker.call("record", [*open_slices, *records], await self.latest.encode(latest))
+            except BaseException:
+                self._has_unstored_input = True
+                raise
             del self._records[: len(records)]
-            self._latest = {key: packet for key, packet in self._latest.items() if packet is not latest.get(key)}
-            self._recorded_at, self._error = began, ""
-            acknowledge()
+            self.latest.stored(latest)
+            self._recorded_at = began
+            self._error = ""
+            if acknowledge:
+                acknowledge()
 
-    async def _payloads(self, latest: dict[tuple[str, str], Packet[Message]]) -> dict[str, str]:
-        """Each with its time. A large site has many, so ticks are let in between."""
-        payloads, dated = {}, [(packet, self._newest_ts[key]) for key, packet in latest.items()]
-        for number, ((address, body), ts) in enumerate(dated, start=1):
-            topic, payload = self._topics.encode(
-                Packet(address, body if body.ts == ts else body.model_copy(update={"ts": ts}))
-            )
-            payloads[topic] = payload
-            if not number % 100:
-                await asyncio.sleep(0)
-        return payloads
+    def _merge(self) -> None:
+        for topic, samples in self._merger.drain():
+            for sample in samples:
+                try:
+                    self._keep(topic, packet_of(topic, sample), sample.arrived_s)
+                except Rejected as rejected:
+                    self._losses.drop(topic, rejected)
 
-    def _receive(self, packet: Packet[Message]) -> None:
+    def _keep(self, topic: str, packet: Packet[Message], arrived_s: float) -> bool:
+        """Whether any of it becomes money."""
+        if not (records := records_of(self._site, packet, arrived_s)):
+            return False
         if len(self._records) >= MAX_WAITING:  # Only QoS 0 gets this far: the broker holds the rest back.
-            self.dropped["ledger_backlog"] += 1
-            return
-        self._journal.stored(packet, now_s := self._clock.now())
-        self._records += records_of(self._site, packet, now_s)
-        if type(packet.body) in QUOTATIONS:
-            self._on_packet(packet)
-        elif packet.body.ts is not None:
-            self.remember(packet, now_s)
-            self._on_packet(packet)
-        if self.link.unacknowledged >= 10:
-            self._urgent.set()
+            self._losses.drop(topic, Rejected("ledger_backlog", f"{MAX_WAITING:,} records are waiting for the ledger"))
+        else:
+            self._recorder.stored(packet, arrived_s)
+            self._records += records
+        return True

@@ -16,6 +16,7 @@ from ...protocols.messages import MODELS, Message
 from ...protocols.site.datafiles import controller_schedules
 from ...protocols.terms import Quote
 from ..books.books import Books
+from ..books.ledger import Ledger
 from ..books.records import Posted, Record, records_of
 from ..control.controller import Controller
 from ..control.flows import FlowRequest, FlowSolver
@@ -27,12 +28,15 @@ class Recording:
     """`site` replaces the one in the file, as when the files that it names have moved. Raises InputError."""
 
     def __init__(self, path: Path, site: Site | None = None) -> None:
-        self.path, self._data = path, read_bytes(path)
+        self.path = path
+        self._data = read_bytes(path)
         try:
             header = json.loads(io.BytesIO(self._data).readline())
-            if (version := header["gridtick_recording"]) > FORMAT:
-                raise InputError(f"{path}: is of format {version}, from a later gridtick. Upgrade gridtick to play it")
-            self.start_s, self._time_scale = float(header["start_s"]), float(header["time_scale"])
+            self.version = header["gridtick_recording"]
+            if self.version > FORMAT:
+                raise InputError(f"{path}: is of format {self.version}, from a later gridtick. Upgrade to play it")
+            self.start_s = float(header["start_s"])
+            self._time_scale = float(header["time_scale"])
             self.site = site or Site.model_validate(header["site"])
         except InputError:
             raise
@@ -43,52 +47,32 @@ class Recording:
             raise InputError(f"{path}: is not a recording. Make one with: gridtick run --record FILE") from None
         self.end_s = self.start_s
 
+    def books(self, ledger: Ledger) -> Books:
+        """For `play`. They settle by the rules that the recorded run had."""
+        if self.version == 1:
+            return Books(self.site, ledger, rules=1)
+        return Books(self.site, ledger)
+
     def play(self, books: Books, on_packet: Callable[[Packet[Message]], None]) -> dict[str, Any]:
         """Returns how the results compare with the recorded run's."""
-        site, solver = self.site, FlowSolver(self.site.grid)
-        controller = Controller(site, self.start_s, self._time_scale, controller_schedules(site))
-        records: list[Record] = []
-        cycles, differing, recorded, found = 0, 0, {}, {}
+        controller = Controller(self.site, self.start_s, self._time_scale, controller_schedules(self.site))
+        player = _Player(controller, books, self.version)
         for line, entry in self._entries():
-            outputs: list[Any] = []
             try:
-                match entry:
-                    case ["step", int(cycle), int(expected)] if cycle > controller.cycle:
-                        outputs = controller.step(cycle)
-                        cycles, differing = cycles + 1, differing + (checksum(outputs) != expected)
-                    case ["receive" | "receive_posted" as method, now_s, *item]:
-                        getattr(controller, method)(_item(*item), now_s)
-                    case ["flow", now_s, request]:
-                        controller.receive_flow(solver.solve(FlowRequest.of(request)), now_s)
-                    case ["restrain", now_s, halted, muted]:
-                        controller.restrain(now_s, halted, muted)
-                    case ["skip_to" | "close" as method, int(cycle)]:
-                        outputs = getattr(controller, method)(cycle)
-                        self.end_s = time_of(cycle)
-                    case ["store", now_s, *item]:
-                        item = _item(*item)
-                        records += [item] if isinstance(item, Quote) else records_of(site, item, now_s)
-                    case ["post", now_s, final, dict(expected)]:
-                        outputs, records = books.post(records, now_s, final), []
-                        recorded, found = recorded | expected, found | totals(outputs)
-                    case _:
-                        raise ValueError("it is no entry of a recording")
+                outputs = player.play(entry)
             except (ValueError, LookupError, TypeError) as error:
                 raise InputError(
                     f"{self.path}, line {line}: is damaged, or of another site: {first_line(error)}"
                 ) from None
-            records += [output for output in outputs if isinstance(output, Slice)]
             for output in outputs:
-                if isinstance(output, Packet):
+                if isinstance(output, Slice):
+                    player.records.append(output)
+                elif isinstance(output, Packet):
                     on_packet(output)
-        self.end_s = max(self.end_s, time_of(controller.cycle))
-        books.post([*records, *controller.close(controller.cycle)], self.start_s)  # Stored, and left open as it was.
-        return {
-            "cycles": cycles,
-            "cycles_that_differ": differing,
-            "statements": len(recorded),
-            "statements_that_differ": sum(found.get(key) != total for key, total in recorded.items()),
-        }
+        self.end_s = max(self.start_s, time_of(player.end_cycle), time_of(controller.cycle))
+        # What is left is stored, and its period stays open as it was.
+        books.post([*player.records, *controller.close(controller.cycle)], self.start_s)
+        return player.comparison()
 
     def _entries(self) -> Iterator[tuple[int, Any]]:
         lines = enumerate(io.BytesIO(self._data), start=1)
@@ -100,6 +84,62 @@ class Recording:
                 if line.endswith(b"\n"):
                     raise InputError(f"{self.path}, line {number}: is damaged: it is not JSON") from None
                 notice(f"{self.path} ends in the middle of line {number}, as after a crash. It is played up to there.")
+
+
+class _Player:
+    """Does again what each entry tells of, and counts where the outcome is another."""
+
+    def __init__(self, controller: Controller, books: Books, version: int) -> None:
+        self.records: list[Record] = []
+        self.end_cycle = 0
+        self._controller = controller
+        self._books = books
+        self._version = version
+        self._solver = FlowSolver(controller.site.grid)
+        self._cycles = 0
+        self._cycles_that_differ = 0
+        self._recorded_totals: dict[str, int] = {}
+        self._found_totals: dict[str, int] = {}
+
+    def play(self, entry: Any) -> list[Any]:
+        controller = self._controller
+        match entry:
+            case ["step", int(cycle), int(expected)] if cycle > controller.cycle:
+                outputs = controller.step(cycle)
+                self._cycles += 1
+                if checksum(outputs, self._version) != expected:
+                    self._cycles_that_differ += 1
+                return outputs
+            case ["receive" | "receive_posted" as method, now_s, *item]:
+                getattr(controller, method)(_item(*item), now_s)
+            case ["flow", now_s, request]:
+                controller.receive_flow(self._solver.solve(FlowRequest.of(request)), now_s)
+            case ["restrain", now_s, halted, muted]:
+                controller.restrain(now_s, halted, muted)
+            case ["skip_to" | "close" as method, int(cycle)]:
+                self.end_cycle = cycle
+                return getattr(controller, method)(cycle)
+            case ["store", now_s, *item]:
+                stored = _item(*item)
+                self.records += [stored] if isinstance(stored, Quote) else records_of(controller.site, stored, now_s)
+            case ["post", now_s, final, dict(expected)]:
+                posted = self._books.post(self.records, now_s, final)
+                self.records = []
+                self._recorded_totals |= expected
+                self._found_totals |= totals(posted)
+                return posted
+            case _:
+                raise ValueError("it is no entry of a recording")
+        return []
+
+    def comparison(self) -> dict[str, int]:
+        differing = [key for key, total in self._recorded_totals.items() if self._found_totals.get(key) != total]
+        return {
+            "cycles": self._cycles,
+            "cycles_that_differ": self._cycles_that_differ,
+            "statements": len(self._recorded_totals),
+            "statements_that_differ": len(differing),
+        }
 
 
 def _item(kind: str, *values: Any) -> Posted:

@@ -19,7 +19,8 @@ from ..control.controller import Controller, Output
 from ..control.flows import FlowResult
 from ..control.tally import Slice
 
-FORMAT = 1
+FORMAT = 2
+_KW_FIELDS = ("reduction_kw", "covered_kw", "curtailed_kw", "position_kw", "p_kw", "target_kw", "standing_kw")
 
 
 def as_list(item: Posted) -> list[Any]:
@@ -28,12 +29,17 @@ def as_list(item: Posted) -> list[Any]:
     return [item.body.kind, item.address, item.body.model_dump(exclude_unset=True)]
 
 
-def checksum(outputs: Iterable[Output]) -> int:
-    """Of one cycle's dispatch, to the watt and the cent."""
-    orders = [(out.address, out.body) for out in outputs if isinstance(out, Packet) and isinstance(out.body, Dispatch)]
-    said = [
-        f"{to} {o.busy_servers} {o.reduction_kw or o.covered_kw or 0:.3f} {o.price_per_mwh:.2f}" for to, o in orders
-    ]
+def checksum(outputs: Iterable[Output], version: int = FORMAT) -> int:
+    """Of one cycle's dispatch, to the watt and the cent. Format 1 had one power in each."""
+    said = []
+    for output in outputs:
+        if not (isinstance(output, Packet) and type(order := output.body) is Dispatch):
+            continue
+        if version == 1:
+            powers = f"{order.reduction_kw or order.covered_kw or 0:.3f}"
+        else:
+            powers = " ".join(f"{name}={kw:z.3f}" for name in _KW_FIELDS if (kw := getattr(order, name)) is not None)
+        said.append(f"{output.address} {order.busy_servers} {powers} {order.price_per_mwh:.2f}")
     return zlib.crc32(" ".join(said).encode())
 
 
@@ -42,13 +48,13 @@ def totals(outputs: Iterable[Posted]) -> dict[str, int]:
     return {f"{one.period_start} {one.account}": one.total_micro for one in bodies if isinstance(one, Statement)}
 
 
-class Journal:
+class Recorder:
     """With no `path` it records nothing. Lines wait in memory for `run` or `close`, so noting never blocks."""
 
     def __init__(self, path: Path | None = None) -> None:
         self.fault: str | None = None
         self._lines: list[str] = []
-        self._path, self._file = path, None
+        self._path = path
         try:
             self._file = path and path.open("xb", buffering=0)
         except FileExistsError:
@@ -61,7 +67,7 @@ class Journal:
             return Controller(site, start_s, time_scale, contracts)
         settings = site.model_dump(exclude_unset=True)
         self.note({"gridtick_recording": FORMAT, "start_s": start_s, "time_scale": time_scale, "site": settings})
-        return _Journalled(self, site, start_s, time_scale, contracts)
+        return _RecordedController(self, site, start_s, time_scale, contracts)
 
     def note(self, entry: object) -> None:
         if self._file and not self.fault:
@@ -87,7 +93,8 @@ class Journal:
     async def run(self) -> None:
         while self._file:
             await asyncio.sleep(0.5)
-            lines, self._lines = self._lines, []
+            lines = self._lines
+            self._lines = []
             writing = asyncio.create_task(asyncio.to_thread(self._write, lines))
             try:
                 await asyncio.shield(writing)
@@ -110,10 +117,15 @@ class Journal:
             self.fault = f"it ends here, as {self._path} cannot be written: {error.strerror}"
 
 
-class _Journalled(Controller):
-    def __init__(self, journal: Journal, *arguments: Any) -> None:
+Journal = Recorder  # Its former name, until the last user has moved.
+
+
+class _RecordedController(Controller):
+    def __init__(self, recorder: Recorder, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._note, self._skipping = journal.note, False
+        self._note = recorder.note
+        self._skipping = False
+        self._restraints = (False, False)
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         self._note(["receive", now_s, *as_list(packet)])
@@ -129,7 +141,8 @@ class _Journalled(Controller):
         super().receive_flow(result, now_s)
 
     def restrain(self, now_s: float, halted: bool = False, muted: bool = False) -> None:
-        if (halted, muted) != (self._halted, self._muted):
+        if (halted, muted) != self._restraints:
+            self._restraints = halted, muted
             self._note(["restrain", now_s, halted, muted])
         super().restrain(now_s, halted, muted)
 
@@ -144,6 +157,7 @@ class _Journalled(Controller):
         self._skipping = True
         slices = super().skip_to(cycle)
         self._skipping = False
+        self._restraints = self._restraints[0], True  # It is left muted.
         return slices
 
     def close(self, cycle: int) -> list[Slice]:

@@ -1,5 +1,7 @@
 """The controller, its power flows and its books in one process and in virtual time. Replay and lock-step drive it."""
 
+import math
+
 from ...protocols import Packet, Site
 from ...protocols.clock import cycle_at, time_of
 from ...protocols.messages import EventCall, Message
@@ -7,7 +9,8 @@ from ...protocols.site.datafiles import controller_schedules
 from ..books.books import Books
 from ..books.records import Posted, Record, records_of
 from ..control.flows import FlowRequest, FlowSolver
-from .recording import Journal
+from ..control.tally import Slice
+from .recording import Recorder
 
 # Where no message is lost, heartbeats carry no news. This makes them one a minute.
 _TIME_SCALE = 120
@@ -16,15 +19,18 @@ _TIME_SCALE = 120
 class Stepper:
     """Power flows and settlement take no time. Without `books`, nothing is settled, planned or decided."""
 
-    def __init__(self, site: Site, start_s: float, books: Books | None, journal: Journal | None = None) -> None:
-        self._site, self._books, self._journal = site, books, journal or Journal()
+    def __init__(self, site: Site, start_s: float, books: Books | None, recorder: Recorder | None = None) -> None:
+        self._site = site
+        self._books = books
+        self._recorder = recorder or Recorder()
         time_scale = 1 if site.simulation.loss or site.simulation.dropout else _TIME_SCALE
-        self.controller = self._journal.controller(site, start_s, time_scale, controller_schedules(site))
+        self.controller = self._recorder.controller(site, start_s, time_scale, controller_schedules(site))
         self._solver = FlowSolver(site.grid)
         self._records: list[Record] = []
-        self._books_due_s = books.due_after(start_s) if books else float("inf")
+        self._books_due_s = math.inf
         if books:
-            self._pass_on(self._journal.standing(books.standing(start_s)), start_s)
+            self._books_due_s = books.due_after(start_s)
+            self._pass_on(self._recorder.standing(books.standing(start_s)), start_s)
 
     @property
     def due_s(self) -> float:
@@ -32,22 +38,24 @@ class Stepper:
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         self.controller.receive(packet, now_s)
-        self._journal.stored(packet, now_s)
-        self._records += records_of(self._site, packet, now_s)
-        if self._books and isinstance(packet.body, EventCall):
-            self._books_due_s = min(self._books_due_s, now_s + 1)  # As in the service, which posts once a second.
+        if self._books and (records := records_of(self._site, packet, now_s)):
+            self._recorder.stored(packet, now_s)
+            self._records += records
+            if type(packet.body) is EventCall:
+                self._books_due_s = min(self._books_due_s, now_s + 1)  # As in the service, which posts every moment.
 
     def step(self) -> list[Packet[Message]]:
         """Do what is due at `due_s`, and return what is to be published."""
-        now_s, packets = self.due_s, []
-        if now_s < time_of(self.controller.due):
-            return self._post(now_s, final=False)
+        now_s = time_of(self.controller.due)
+        if self._books_due_s < now_s:
+            return self._post(self._books_due_s, final=False)
+        packets = []
         for output in self.controller.step(self.controller.due):
             if isinstance(output, Packet):
                 packets.append(output)
             elif isinstance(output, FlowRequest):
                 self.controller.receive_flow(self._solver.solve(output), now_s)
-            else:
+            elif self._books and isinstance(output, Slice):
                 self._records.append(output)
         return packets
 
@@ -59,8 +67,9 @@ class Stepper:
     def _post(self, now_s: float, final: bool) -> list[Packet[Message]]:
         if not self._books:
             return []
-        outputs = self._journal.posted(self._books.post(self._records, now_s, final), now_s, final)
-        self._records, self._books_due_s = [], self._books.due_after(now_s)
+        outputs = self._recorder.posted(self._books.post(self._records, now_s, final), now_s, final)
+        self._records = []
+        self._books_due_s = self._books.due_after(now_s)
         return self._pass_on(outputs, now_s)
 
     def _pass_on(self, outputs: list[Posted], now_s: float) -> list[Packet[Message]]:

@@ -18,7 +18,7 @@ import numpy as np
 from ...daemon.service.service import Service
 from ...daemon.service.timing import TICK_S
 from ...daemon.service.workers import Workers, follow_parent
-from ...protocols import InputError, Packet, Site
+from ...protocols import InputError, Site
 from ...protocols.clock import Clock
 from ...protocols.logs import configure_logs
 from ...protocols.messages import Message
@@ -91,6 +91,7 @@ class Measured:
     dropped: int = 0
     flows: int = 0
     statements: int = 0
+    state: str = "online"
 
     @property
     def late_percent(self) -> float:
@@ -103,17 +104,24 @@ class Measured:
 
 
 class _Counted(Service):
-    messages = flows = statements = 0
-
-    def _receive(self, packet: Packet[Message]) -> None:
-        self.messages += 1
-        super()._receive(packet)
+    statements = 0
+    _messages_before = 0
+    _flows_before = 0
 
     def measured(self) -> Measured:
-        lateness_s, dropped = np.array(self.timing.lateness.recent), sum(self._dropped().values())
-        result = Measured(lateness_s, self.messages, dropped, self.flows_solved - self.flows, self.statements)
+        """Since the last call, except for `dropped`."""
+        result = Measured(
+            np.array(self.timing.lateness.recent),
+            messages=self.links.market.received - self._messages_before,
+            dropped=sum(self.losses.dropped.values()),
+            flows=self.flows.solved - self._flows_before,
+            statements=self.statements,
+            state=self.status.state,
+        )
         self.timing.lateness.recent.clear()
-        self.messages, self.flows, self.statements = 0, self.flows_solved, 0
+        self._messages_before = self.links.market.received
+        self._flows_before = self.flows.solved
+        self.statements = 0
         return result
 
 

@@ -1,165 +1,168 @@
-"""Translates between a site's devices and its ordinary topics, over a broker connection of its own."""
+"""Joins a site's devices to the daemon. Samples and set points pass directly, with no trip through the broker."""
 
 import asyncio
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from ..clock import Clock
-from ..messages import Ack, Dispatch, Message, Packet, Tick
-from ..mqtt.broker import Broker
-from ..mqtt.link import Link, Session
-from ..mqtt.topics import Rejected, Topics, validated
-from ..site.devices import CLOCK, Input, Modbus, Register
+from ..messages import Dispatch, Message, Packet, Tick
+from ..mqtt.frames import Incoming
+from ..mqtt.intake import Losses, Reader
+from ..mqtt.link import Link
+from ..mqtt.merging import Merger, Sample, packet_of
+from ..mqtt.topics import SHOWN_ENDING, Rejected, Topics
+from ..site.devices import Register
 from ..site.model import Site
 from .modbus import ModbusDevice
-from .payloads import find, measured, parse
 from .setpoints import SetPoints
-from .totals import Totals, by_topic
-from .villas import VillasNode
+from .translator import Translator
 
-Reader = Callable[[Any, float, bool], list[Packet[Message]]]
+SHOWN_EVERY_S = 0.05
+_HEAD_SHOWN_EVERY_S = 0.005  # Every cycle, for the page's last minute.
+_REPEAT_S = 0.6  # A little over the dispatch's own heartbeat.
 
 
-class DeviceTopics(Topics):
-    """The daemon's dispatch, and the devices' own topics read as measurements. It does no I/O.
+class News(NamedTuple):
+    """`newest` is for the controller. `samples` are merged, and keep their energy for the books."""
 
-    In `lock_step` a measurement gets no time of arrival, so it counts at the testbed's time.
-    """
-
-    def __init__(self, site: Site, lock_step: bool = False) -> None:
-        super().__init__(site, {Dispatch: [trader.id for trader in site.traders], Ack: [""]})
-        self.nodes, self.totals, self._lock_step = [VillasNode(one) for one in site.villas], Totals(site), lock_step
-        self.max_lead_s = math.inf
-        self._readers: dict[str, list[Reader]] = defaultdict(list)
-        for index, source in enumerate(site.inputs):
-            for topic, sign in source.signs.items():
-                self.totals.expect(source.feeds, (index, topic), topic)
-                self._readers[topic].append(partial(self._read_input, source, sign, (index, topic)))
-        for node in self.nodes:
-            if topic := node.settings.in_topic:
-                self._readers[topic].append(partial(self._read_villas, node))
-                for wire in node.wires:
-                    self.totals.expect(wire.topic, node, topic)
-
-    @property
-    def subscriptions(self) -> list[str]:
-        return [*super().subscriptions, *self._readers]
-
-    def accepts(self, topic: str) -> bool:
-        return topic in self._readers or super().accepts(topic)
-
-    def read(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> list[Packet[Message]]:
-        if topic not in self._readers:
-            return super().read(topic, payload, now_s, retained)
-        self._check_size(payload)
-        document, packets, faults = parse(payload), [], []
-        for reader in self._readers[topic]:
-            try:
-                packets += reader(document, now_s, retained)
-            except Rejected as rejected:
-                faults.append(rejected)
-        if faults and not packets:
-            raise faults[0]
-        return packets
-
-    def add(
-        self,
-        topic: str,
-        part: Hashable,
-        values: dict[str, float],
-        now_s: float,
-        ts: float | None,
-        retained: bool = False,
-    ) -> list[Packet[Message]]:
-        if retained and ts is None and self._site.staleness.of(topic) < math.inf:
-            raise Rejected("old_retained", "it is retained and has no time, so it may be of any age")
-        if self._lock_step:
-            return self.totals.add(topic, part, values, 0.0, ts)
-        return self.totals.add(topic, part, values, now_s, round(now_s, 3) if ts is None else ts)
-
-    def _read_input(
-        self, source: Input, sign: int, part: Hashable, document: Any, now_s: float, retained: bool
-    ) -> list[Packet[Message]]:
-        ts = None if source.ts is None else validated(Tick, {"ts": find(document, source.ts)}).ts
-        return self.add(source.feeds, part, measured(document, source, sign), now_s, ts, retained)
-
-    def _read_villas(self, node: VillasNode, document: Any, now_s: float, retained: bool) -> list[Packet[Message]]:
-        packets = []
-        for ts, numbers in node.read(document):
-            values = by_topic(node.wires, numbers)
-            tick = values.pop(CLOCK.partition("/")[0], None)
-            ticks = [Packet("", validated(Tick, dict(tick)))] if tick and self._lock_step else []
-            for topic, fields in values.items():
-                packets += self.add(topic, node, fields, now_s, ticks[0].body.ts if ticks else ts, retained)
-            packets += ticks
-        return packets
+    topic: str
+    newest: Packet[Message]
+    samples: list[Sample]
 
 
 class Gateway:
-    def __init__(self, site: Site, broker: Broker, clock: Clock, lock_step: bool = False) -> None:
-        self._topics, self._clock, self._lock_step = DeviceTopics(site, lock_step), clock, lock_step
-        self.link = Link(broker, self._topics, clock, self._receive, Session(qos=0, in_order=lock_step))
-        self._set_points, self._has_news = SetPoints(site), asyncio.Event()
-        self._devices = [self._modbus(settings, index) for index, settings in enumerate(site.modbus)]
+    """Give `readers` to a link, and that link to `run`.
+
+    Live, samples wait until they are drained, and `on_polled` is called after each Modbus poll. In
+    `lock_step` the readers return every sample as a packet, with no time of arrival: the testbed's time counts.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        clock: Clock,
+        losses: Losses,
+        lock_step: bool = False,
+        on_polled: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._merger = Merger(losses.merged)
+        self._clock = clock
+        self._losses = losses
+        self._lock_step = lock_step
+        self._on_polled = on_polled
+        self._link: Link | None = None
+        self._topics = Topics(site, {})
+        self._translator = Translator(site, losses, self._pass_on if lock_step else self._merger.add, lock_step)
+        self.readers: dict[str, Reader] = dict.fromkeys(self._translator.topics, self._read)
+        # Without a register's own topic, the power still comes.
+        self.optional = {topic for one in site.inputs for topic in one.all_topics if topic not in one.signs}
+        self._set_points = SetPoints(site)
+        self._devices = [
+            ModbusDevice(settings, self._set_point, partial(self._polled, index))
+            for index, settings in enumerate(site.modbus)
+        ]
+        self._packets: list[Packet[Message]] = []
+        self._unshown: dict[str, Packet[Message]] = {}
+        self._next_shown_at: dict[str, float] = {}
+        self._written_at = -math.inf
 
     @property
     def fault(self) -> str | None:
-        return "; ".join(filter(None, (self.link.fault, *(device.fault for device in self._devices)))) or None
+        return "; ".join(device.fault for device in self._devices if device.fault) or None
 
-    async def run(self) -> None:
+    @property
+    def waiting(self) -> int:
+        return self._merger.waiting
+
+    async def run(self, link: Link) -> None:
+        self._link = link
         async with asyncio.TaskGroup() as tasks:
-            for job in (self.link.run, self._write_villas, *(device.run for device in self._devices)):
-                tasks.create_task(job())
+            for device in self._devices:
+                tasks.create_task(device.run())
+            while True:
+                await asyncio.sleep(SHOWN_EVERY_S)
+                for topic, packet in list(self._unshown.items()):
+                    self._show(topic, packet)
+                # While nothing is dispatched, a node must still learn that its commands have run out.
+                is_overdue = time.monotonic() > self._written_at + _REPEAT_S
+                if is_overdue and self._set_points.has_any and not self._lock_step:
+                    self._write_villas(self._clock.now())
 
     async def flush(self) -> None:
         """Before stopping, so that the last set points, of full service, reach the devices."""
-        await asyncio.sleep(0.1)
-        await self.link.flush()
+        await asyncio.sleep(2 * SHOWN_EVERY_S)
+        if self._link:
+            await self._link.flush()
 
-    def _now_s(self) -> float:
-        return self._set_points.ack_s if self._lock_step else self._clock.now()
+    def drain(self) -> Iterator[News]:
+        """What has come since the last call, by topic."""
+        for topic, samples in self._merger.drain():
+            if len(samples) > 1:
+                self._losses.merged[topic] += len(samples) - 1
+            newest = max(reversed(samples), key=lambda sample: sample.ts or 0.0)
+            if packet := self._packet(topic, newest):
+                self._show(topic, packet)
+                yield News(topic, packet, samples)
 
-    def _modbus(self, settings: Modbus, index: int) -> ModbusDevice:
-        def polled(numbers: list[float]) -> None:
-            for topic, fields in by_topic(settings.inputs, numbers).items():
-                try:
-                    for packet in self._topics.add(topic, index, fields, self._clock.now(), None):
-                        self.link.send(packet)
-                except Rejected as rejected:
-                    self.link.drop(topic, rejected)
+    def dispatch(self, orders: Iterable[Packet[Dispatch]], now_s: float) -> None:
+        """One cycle's dispatch, which leaves as one VILLAS sample. In lock-step it waits for `acknowledge`."""
+        for address, order in orders:
+            self._set_points.take(address, order, now_s)
+        if not self._lock_step:
+            self._write_villas(now_s)
+            for device in self._devices:
+                device.changed.set()
 
-        def set_point(register: Register) -> float | None:
-            """After a restart, what the last run wrote stands until there is a dispatch."""
-            return self._set_points.raw(register, self._now_s()) if self._set_points.has_heard(register) else None
+    def acknowledge(self, now_s: float) -> None:
+        """Lock-step has reached this time."""
+        self._set_points.ack_s = now_s
+        self._write_villas(now_s)
 
-        device = ModbusDevice(settings, set_point, polled)
-        for register in settings.inputs:
-            self._topics.totals.expect(register.topic, index, device.name)
-        return device
+    def _read(self, message: Incoming, now_s: float) -> list[Packet[Message]]:
+        # In lock-step the time of reading would depend on timing, so no part of a sum grows stale.
+        self._translator.read(message, 0.0 if self._lock_step else now_s)
+        packets = self._packets
+        self._packets = []
+        return packets
 
-    def _receive(self, packet: Packet[Message]) -> None:
-        if isinstance(packet.body, Dispatch):
-            self._set_points.take(packet.address, packet.body, (self._lock_step and packet.body.ts) or self._now_s())
-            for event in () if self._lock_step else (self._has_news, *(device.changed for device in self._devices)):
-                event.set()
-        elif isinstance(packet.body, Ack):
-            self._set_points.ack_s = packet.body.ts
-            self._publish_villas()
-        else:
-            self.link.send(packet)
+    def _pass_on(self, topic: str, sample: Sample) -> None:
+        if packet := self._packet(topic, sample):
+            self._packets.append(packet)
+            if topic != Tick.kind:
+                self._show(topic, packet)
 
-    async def _write_villas(self) -> None:
-        """A cycle's dispatches arrive together, and leave as one sample."""
-        while await self._has_news.wait():
-            await asyncio.sleep(0.001)
-            self._has_news.clear()
-            self._publish_villas()
+    def _packet(self, topic: str, sample: Sample) -> Packet[Message] | None:
+        try:
+            return packet_of(topic, sample)
+        except Rejected as rejected:
+            self._losses.drop(topic, rejected)
+            return None
 
-    def _publish_villas(self) -> None:
-        for node in self._topics.nodes:
-            if topic := node.settings.out_topic:
-                values = [self._set_points.raw(wire, self._now_s()) for wire in node.settings.outputs]
-                self.link.send_raw(topic, node.write(values, self._now_s()))
+    def _polled(self, device: int, numbers: list[float]) -> None:
+        self._translator.polled(device, numbers, self._clock.now())
+        self._on_polled()
+
+    def _set_point(self, register: Register) -> float | None:
+        """After a restart, what the last run wrote stands until there is a dispatch."""
+        return self._set_points.raw(register, self._clock.now()) if self._set_points.has_heard(register) else None
+
+    def _show(self, topic: str, packet: Packet[Message]) -> None:
+        """On its ordinary topic: at once if that has been quiet, and otherwise the newest a little later."""
+        now = time.monotonic()
+        if self._link is None or self._link.fault or now < self._next_shown_at.get(topic, now):
+            self._unshown[topic] = packet
+            return
+        self._unshown.pop(topic, None)
+        self._next_shown_at[topic] = now + (_HEAD_SHOWN_EVERY_S if topic == "head" else SHOWN_EVERY_S)
+        whole_topic, payload = self._topics.encode(packet)
+        self._link.send_raw(whole_topic, payload.removesuffix("}") + SHOWN_ENDING)
+
+    def _write_villas(self, now_s: float) -> None:
+        self._written_at = time.monotonic()
+        for node in self._translator.nodes:
+            if self._link and (topic := node.settings.out_topic):
+                values = [self._set_points.raw(wire, now_s) for wire in node.settings.outputs]
+                self._link.send_raw(topic, node.write(values, now_s))

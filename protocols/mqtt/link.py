@@ -1,42 +1,45 @@
-"""The MQTT connection. Sending never waits, only the newest command is kept, and bad messages stop here."""
+"""A lasting link to the broker. It connects again after a break, sending never waits, and of the commands that wait
+only the newest is kept."""
 
 import asyncio
-import socket
+import secrets
 import sys
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import aiomqtt
 import structlog
-from aiomqtt.exceptions import MqttConnectError
-from paho.mqtt.client import MQTTMessage
 
 from ..clock import Clock
 from ..errors import InputError
 from ..logs import Throttle
 from ..messages import Message, Packet, Status
 from .broker import Broker
+from .connection import Connection, Events, Login
+from .frames import Incoming, Outgoing, acknowledgement, publish_packet
+from .intake import Intake, Losses, Reader
+from .refusals import Refusals, refuse_to_retry
 from .topics import Rejected, Topics
 
 log = structlog.get_logger()
 Result = TypeVar("Result")
 
-MAX_RATE_PER_S, MAX_BURST = 200, 2000  # For each topic. The burst takes what a broker queues for an absent client.
 _BACKLOG = 10_000  # Readings and statements kept while the broker is away.
-_NEWEST_ONLY, _RETAINED = {"dispatch", "grid", "metrics", "view"}, {"status", "grid"}
-_IN_FLIGHT = 20
-_TIMEOUT_S = 3.0
-_ACK_S = 1.2  # With a status every second, dispatch to a frozen broker ends within half a command's validity.
+_NEWEST_ONLY = {"dispatch", "grid", "metrics", "view", "claim"}
+_RETAINED = {"status", "grid"}
+_IN_FLIGHT = 100
+_LONGEST_RETRY_S = 5.0
 
 
 @dataclass(frozen=True)
 class Session:
     """`holds_acks` leaves acknowledging to the owner. With a `name`, the broker keeps messages while it is away.
 
-    `in_order` is for lock-step: every message is sent, in turn, and none is too fast.
+    `in_order` is for lock-step: every message is sent, in turn. `guards` is for the live daemon: see `Intake`. The
+    broker has `patience_s` to answer a ping.
     """
 
     qos: int = 1
@@ -45,6 +48,8 @@ class Session:
     will: Status | None = None
     logs: bool = True
     in_order: bool = False
+    guards: bool = False
+    patience_s: float = 5.0
 
 
 def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
@@ -64,178 +69,223 @@ def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
 
 
 class Link:
-    """`fault` says why there is no connection, and is None while there is one. `tried` is set by the first try."""
+    """`fault` says why there is no connection, and is None while there is one. `tried` is set by the first try.
+
+    `on_packet` gets each packet. `on_read` gets all that one read of the socket brought, and the time of it. `readers`
+    are for topics that are not the site's own. `received` counts messages, good or bad.
+    """
 
     def __init__(
         self,
         broker: Broker,
         topics: Topics,
         clock: Clock,
-        on_packet: Callable[[Packet[Message]], None],
+        on_packet: Callable[[Packet[Message]], None] | None = None,
         session: Session = Session(),
+        *,
+        on_read: Callable[[list[Packet[Message]], float], None] | None = None,
+        readers: Mapping[str, Reader] | None = None,
+        losses: Losses | None = None,
     ) -> None:
         self.fault: str | None = "not connected yet"
         self.tried = asyncio.Event()
-        self.dropped: Counter[str] = Counter()
-        self._broker, self._topics, self._clock, self._on_packet = broker, topics, clock, on_packet
-        self._session, self._was_let_in = session, False
-        self._newest: dict[str, tuple[str, bool]] = {}
-        self._backlog: deque[tuple[str, str, bool]] = deque(maxlen=_BACKLOG)
-        self._has_newest, self._has_backlog = asyncio.Event(), asyncio.Event()
-        self._paho: Any = None  # The client under aiomqtt, for manual acknowledgement and for speed.
-        self._unacknowledged: dict[int, None] = {}
-        self._allowance: dict[str, float] = {}
+        self.received = 0
+        self.losses = losses or Losses(session.logs)
+        self._broker = broker
+        self._topics = topics
+        self._clock = clock
+        self._session = session
+        self._on_packet = on_packet
+        self._on_read = on_read
+        self._filters = [*topics.subscriptions, *(readers or ())]
+        self._intake = Intake(topics, self.losses, readers or {}, session.guards)
+        self._refusals = Refusals(broker)
+        # Every broker must take an id of up to 23 letters and digits. Some take no other, and no empty one.
+        self._client_id = session.name or f"gridtick{secrets.token_hex(7)}"
+        self._connection: Connection | None = None
+        self._was_let_in = False
         self._throttle = Throttle()
+
+        self._newest: dict[str, Outgoing] = {}
+        self._backlog: deque[Outgoing] = deque()
+        self._in_flight: dict[int, Outgoing] = {}
+        self._last_packet_id = 0
+        self._push_is_due = False
+        self._unacknowledged: dict[int, None] = {}
+
+    @property
+    def dropped(self) -> Counter[str]:
+        return self.losses.dropped
+
+    @property
+    def refusal(self) -> str | None:
+        """What the broker does not allow, although it keeps the connection."""
+        return self._refusals.fault
 
     @property
     def unacknowledged(self) -> int:
         return len(self._unacknowledged)
 
     def send(self, packet: Packet[Message]) -> None:
-        self.send_raw(*self._topics.encode(packet), packet.body.kind in _NEWEST_ONLY, packet.body.kind in _RETAINED)
+        topic, payload = self._topics.encode(packet)
+        kind = packet.body.kind
+        self.send_raw(topic, payload, newest_only=kind in _NEWEST_ONLY, retain=kind in _RETAINED)
 
     def send_raw(self, topic: str, payload: str, newest_only: bool = True, retain: bool = False) -> None:
+        """It leaves in the next turn of the event loop, or at `push`."""
+        message = Outgoing(topic, payload, retain)
         if newest_only and not self._session.in_order:
-            self._newest[topic] = payload, retain
-            self._has_newest.set()
+            self._newest[topic] = message
         else:
-            self._backlog.append((topic, payload, retain))
-            self._has_backlog.set()
+            self._backlog.append(message)
+            if len(self._backlog) > _BACKLOG:
+                self._unsent(self._backlog.popleft(), f"over {_BACKLOG:,} messages are waiting for the broker")
+        if not self._push_is_due and self.fault is None:
+            self._push_is_due = True
+            asyncio.get_running_loop().call_soon(self.push)
+
+    def push(self) -> None:
+        """Write what waits, unless the socket is full. Newer set points then replace those that wait."""
+        self._push_is_due = False
+        connection = self._connection
+        if self.fault or not connection or not connection.has_room:
+            return
+        # QoS 0: a set point is replaced within a second, and no broker should keep one for an absent pool.
+        batch = [(message, 0) for message in self._newest.values()]
+        self._newest.clear()
+        while self._backlog and len(self._in_flight) < _IN_FLIGHT:
+            self._last_packet_id = self._last_packet_id % 65_535 + 1
+            self._in_flight[self._last_packet_id] = self._backlog.popleft()
+            batch.append((self._in_flight[self._last_packet_id], self._last_packet_id))
+        if batch:
+            self._write(connection, batch)
+
+    def poll(self) -> None:
+        """Take what has arrived, without waiting for the event loop to see it."""
+        if self._connection and self.fault is None:
+            self._connection.read()
 
     async def make_room(self) -> None:
         """For a sender that must lose nothing."""
-        await asyncio.sleep(0)
         while len(self._backlog) > _BACKLOG // 10:
-            await asyncio.sleep(0.01)
-
-    def drop(self, topic: str, rejected: Rejected) -> None:
-        reason = rejected.reason
-        self.dropped[reason] += 1
-        if self._session.logs and self._throttle.allows(reason):
-            count = self.dropped[reason]
-            log.warning("message dropped", reason=reason, topic=topic[:200], detail=str(rejected), count=count)
+            await asyncio.sleep(0.001)
 
     async def flush(self, timeout_s: float = 2.0) -> bool:
         """Whether all that was sent has left within `timeout_s`."""
         deadline = time.monotonic() + timeout_s
-        while (busy := self._has_newest.is_set() or self._has_backlog.is_set()) and not self.fault:
-            if time.monotonic() > deadline:
-                break
-            await asyncio.sleep(0.01)
-        return not busy
+        while self._is_busy() and not self.fault and time.monotonic() < deadline:
+            await asyncio.sleep(0.005)
+        return not self._is_busy()
 
     def receipt(self) -> Callable[[], None]:
         """Call the result to acknowledge every message that had arrived by now."""
-        paho, ids = self._paho, list(self._unacknowledged)
+        connection, packet_ids = self._connection, list(self._unacknowledged)
 
         def acknowledge() -> None:
-            for message_id in ids if paho is self._paho else ():
-                del self._unacknowledged[message_id]
-                paho.ack(message_id, 1)
+            if connection and connection is self._connection and packet_ids:
+                for packet_id in packet_ids:
+                    del self._unacknowledged[packet_id]
+                connection.write(b"".join(map(acknowledgement, packet_ids)))
 
         return acknowledge
 
     async def run(self) -> None:
         """Stay connected until cancelled. Raises InputError if the broker has never let us in, and says no."""
-        delay_s = 0.1
+        delay_s = 0.05
         while True:
+            connection = self._connection = self._new_connection()
             try:
-                await self._connect()
-            except* aiomqtt.MqttError as errors:
-                error = errors.exceptions[0]
-                delay_s = min(2 * delay_s, 5.0) if self.fault else 0.1
-                self.fault = f"no connection to {self._broker}: {error}"
-            else:
-                continue
-            if not self._was_let_in:
-                self._refuse_to_retry(error)
-            self.tried.set()
-            if self._session.logs and self._throttle.allows("connection"):
-                log.warning("broker unavailable, retrying", reason=self.fault)
+                await connection.run(self._filters, self._session.qos, self._opened)
+            except (aiomqtt.MqttError, ConnectionError) as error:
+                if not self._was_let_in:
+                    refuse_to_retry(self._broker, error)
+                delay_s = min(2 * delay_s, _LONGEST_RETRY_S) if self.fault else 0.1
+                self._closed(error, connection.accepted)
+            finally:
+                self._connection = None
             await asyncio.sleep(delay_s)
 
-    def _refuse_to_retry(self, error: BaseException) -> None:
-        if isinstance(error, MqttConnectError) and any(word in str(error).lower() for word in ("authori", "password")):
-            who = f"the user '{self._broker.username}'" if self._broker.username else "a client with no user name"
-            raise InputError(f"{self._broker} refused {who}. Check the user in the URL, and GRIDTICK_MQTT_PASSWORD")
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise InputError(f"{self._broker} is not trusted: {error}. Check its host name, and GRIDTICK_MQTT_CA_FILE")
+    def _new_connection(self) -> Connection:
+        """A new one each time: a reused client can deliver a command from before the break."""
+        session, will = self._session, None
+        if session.will:
+            topic, payload = self._topics.encode(Packet("", session.will))
+            will = Outgoing(topic, payload, self._refusals.retains)
+        keepalive_s = 60 if session.in_order else 5  # A step of a testbed can take long.
+        login = Login(self._client_id, session.name is not None, will, keepalive_s, session.patience_s)
+        self._unacknowledged = {}
+        self._refusals.connecting()
+        events = Events(self._receive, self._acknowledged, self._refusals.answered, self.push)
+        return Connection(self._broker, login, events)
 
-    async def _connect(self) -> None:
-        session, broker = self._session, self._broker
-        # A new client each time: a reused one can deliver a command from before the break.
-        client = aiomqtt.Client(
-            broker.host,
-            broker.port,
-            username=broker.username,
-            password=broker.password,
-            tls_context=broker.tls_context(),
-            identifier=session.name,
-            clean_session=session.name is None,
-            will=session.will and aiomqtt.Will(*self._topics.encode(Packet("", session.will)), qos=1, retain=True),
-            keepalive=5,
-            timeout=_TIMEOUT_S,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        )
-        client.pending_calls_threshold = sys.maxsize
-        self._paho, self._unacknowledged = client._client, {}
-        self._paho.on_message = self._receive  # aiomqtt's own queue has no bound, and is four times slower.
-        self._paho.manual_ack_set(session.holds_acks)
-        try:
-            async with client, asyncio.TaskGroup() as tasks:
-                await client.subscribe([(topic, session.qos) for topic in self._topics.subscriptions])
-                self._newest.clear()
-                self.fault, self._was_let_in = None, True
-                self.tried.set()
-                if session.logs:
-                    log.info("connected", broker=str(broker))
-                tasks.create_task(self._send_newest())
-                tasks.create_task(self._send_backlog(client))
-                await anext(client.messages)  # Nothing is queued, so this only raises when the connection ends.
-        finally:
-            self._paho.disconnect()  # aiomqtt leaves the socket open if the broker never answered.
+    def _opened(self, refused: list[str]) -> None:
+        self._refusals.subscribed([topic for topic in refused if topic not in self._topics.optional])
+        self._newest.clear()
+        self.fault = None
+        self._was_let_in = True
+        self.tried.set()
+        if self._session.logs:
+            log.info("connected", broker=str(self._broker))
+            if refused:
+                log.warning("the broker refused subscriptions. Allow them in its ACL", topics=refused[:20])
+            if not self._refusals.retains:
+                log.warning(
+                    "the broker refuses retained messages, so status and grid are sent without. A new subscriber waits "
+                    "for the next. To have them kept, set retain_available true in Mosquitto"
+                )
+        self.push()
 
-    def _receive(self, _client: object, _data: object, message: MQTTMessage) -> None:
-        topic = message.topic
-        if self._session.holds_acks and message.qos:
-            if message.mid in self._unacknowledged:
-                return  # Sent again by a broker that tired of waiting.
-            self._unacknowledged[message.mid] = None
-        try:
-            self._limit_rate(topic)
-            for packet in self._topics.read(topic, bytes(message.payload), self._clock.now(), message.retain):
+    def _closed(self, error: Exception, accepted: bool) -> None:
+        cause = self._refusals.explain(error, self._client_id, accepted, has_will=self._session.will is not None)
+        self.fault = f"no connection to {self._broker}: {cause}"
+        self.tried.set()
+        # What is retained says how things are now, and is sent anew.
+        self._backlog.extendleft(message for message in reversed(self._in_flight.values()) if not message.retain)
+        self._in_flight.clear()
+        if self._session.logs and self._throttle.allows(cause[:60]):
+            log.warning("broker unavailable, retrying", reason=self.fault)
+
+    def _write(self, connection: Connection, batch: list[tuple[Outgoing, int]]) -> None:
+        refusals, data = self._refusals, bytearray()
+        for message, packet_id in batch:
+            if message.retain and not refusals.retains:
+                message = message._replace(retain=False)
+            packet = publish_packet(message, packet_id)
+            if refusals.is_too_large(len(packet)):
+                self._in_flight.pop(packet_id, None)
+                self._unsent(message, "it is too large for the broker")
+            elif refusals.is_trial(message, len(packet), connection.pings + 1):
+                connection.write(bytes(data + packet))
+                connection.ping()
+                data.clear()
+            else:
+                data += packet
+        if data:
+            connection.write(bytes(data))
+
+    def _unsent(self, message: Outgoing, cause: str) -> None:
+        self.losses.drop(message.topic.removeprefix(self._topics.prefix), Rejected("unsent", cause))
+
+    def _is_busy(self) -> bool:
+        is_writing = self._connection is not None and not self._connection.has_room
+        return bool(self._newest or self._backlog or self._in_flight or is_writing)
+
+    def _acknowledged(self, packet_id: int) -> None:
+        self._in_flight.pop(packet_id, None)
+
+    def _receive(self, messages: list[Incoming]) -> None:
+        self.received += len(messages)
+        if packet_ids := [message.packet_id for message in messages if message.packet_id]:
+            if self._session.holds_acks:
+                # Any that are held already were sent again by a broker that tired of waiting.
+                messages = [message for message in messages if message.packet_id not in self._unacknowledged]
+                self._unacknowledged |= dict.fromkeys(packet_ids)
+            elif self._connection:
+                self._connection.write(b"".join(map(acknowledgement, packet_ids)))
+        now_s = self._clock.now()
+        packets = self._intake.read(messages, now_s)
+        if self._on_read:
+            self._on_read(packets, now_s)
+        if self._on_packet:
+            for packet in packets:
                 self._on_packet(packet)
-        except Rejected as rejected:
-            self.drop(topic, rejected)
-
-    def _limit_rate(self, topic: str) -> None:
-        if not self._session.in_order and self._topics.accepts(topic):
-            now = time.monotonic()
-            paid_until = max(self._allowance.get(topic, now), now) + 1 / MAX_RATE_PER_S
-            if paid_until > now + MAX_BURST / MAX_RATE_PER_S:
-                raise Rejected("too_fast", f"over {MAX_RATE_PER_S} messages a second")
-            self._allowance[topic] = paid_until
-
-    async def _send_newest(self) -> None:
-        # QoS 0: a set point is replaced within a second, and no broker should keep one for an absent pool.
-        while await self._has_newest.wait():
-            while self._newest:
-                while self._paho.want_write():  # If the socket is full, newer set points replace those that wait.
-                    await asyncio.sleep(0.001)
-                payloads, self._newest = self._newest, {}
-                for topic, (payload, retain) in payloads.items():
-                    self._paho.publish(topic, payload, 0, retain)
-            self._has_newest.clear()
-
-    async def _send_backlog(self, client: aiomqtt.Client) -> None:
-        while await self._has_backlog.wait():
-            while self._backlog:
-                batch = [self._backlog.popleft() for _ in range(min(_IN_FLIGHT, len(self._backlog)))]
-                try:
-                    await asyncio.gather(
-                        *(client.publish(topic, payload, 1, retain, timeout=_ACK_S) for topic, payload, retain in batch)
-                    )
-                except BaseException:
-                    self._backlog.extendleft(reversed([one for one in batch if not one[2]]))
-                    raise
-            self._has_backlog.clear()

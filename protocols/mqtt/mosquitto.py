@@ -1,46 +1,65 @@
 """A Mosquitto configuration for a site, in which each user can publish only its own topics."""
 
+import contextlib
+import os
+import shutil
 from pathlib import Path
 
+from ...settlement import OPERATOR
 from ..errors import InputError
 from ..site.model import Site
 from .topics import Topics
 
 DAEMON_USER = "gridtick"
+_QUEUE_FOLDER = "queue"
+
+Rights = list[tuple[str, str]]
 
 
-def permissions(site: Site) -> dict[str, list[tuple[str, str]]]:
+def permissions(site: Site) -> dict[str, Rights]:
     """Each user's access and topic, under the site's prefix unless it starts with a slash."""
-    inputs, outputs = Topics.of_daemon(site).addresses, ("dispatch", "statement", "routing")
-    ids = [*(unit.id for unit in site.units), *(own.name for own in site.data_centers.sites)]
-    meters = {f"meter-{bus}": [("write", f"meter/{bus}")] for bus in site.grid.buses}
-    shared = [("read", topic) for topic in ("status", "grid", "decision")]
+    field = ("meter/+", "wind/+", "solar/+", "pool/+", "battery/+", "tenant/+", "event/+", "head", "clock")
+    shared = _reads("status", "grid", "decision")
     users = {
         DAEMON_USER: [("readwrite", "#")],
-        "page": [("read", topic) for topic in ("status", "grid", "metrics", "dispatch/+")],
-        "prices": [("write", "price")],
-        "simulator": [("write", f"{kind}/+") for kind in ("meter", "wind", "pool", "tenant", "event")]
-        + [("write", "clock"), ("read", "ack"), ("read", "dispatch/+"), ("read", "routing/+")],
-        **meters,
+        "page": _reads("status", "grid", "metrics", "dispatch/+", "head", "pool/+", "battery/+"),
+        "prices": _writes("price"),
+        "simulator": _writes(*field) + _reads("ack", "dispatch/+", "routing/+"),
+        "meter-head": _writes("head"),
     }
-    for topic in [
-        *(t for source in site.inputs for t in source.signs),
-        *(v.in_topic for v in site.villas if v.in_topic),
-    ]:
-        users.setdefault("devices", []).append(("write", f"/{topic}"))
-        users[DAEMON_USER].append(("read", f"/{topic}"))
-    for topic in filter(None, (node.out_topic for node in site.villas)):
-        users.setdefault("devices", []).append(("read", f"/{topic}"))
-        users[DAEMON_USER].append(("write", f"/{topic}"))
-    for name in ids:
+    for bus in site.grid.buses:
+        users.setdefault(f"meter-{bus}", []).extend(_writes(f"meter/{bus}"))
+    if site.operator.trades:
+        users[OPERATOR] = _writes("target") + _reads("head", f"dispatch/{OPERATOR}", f"statement/{OPERATOR}") + shared
+
+    heard = [topic for source in site.inputs for topic in source.all_topics]
+    heard += [node.in_topic for node in site.villas if node.in_topic]
+    from_devices = [f"/{topic}" for topic in heard]
+    to_devices = [f"/{node.out_topic}" for node in site.villas if node.out_topic]
+    if from_devices or to_devices:
+        users["devices"] = _writes(*from_devices) + _reads(*to_devices)
+        users[DAEMON_USER] += _reads(*from_devices) + _writes(*to_devices)
+
+    inputs = Topics.of_daemon(site).addresses
+    for name in [*(unit.id for unit in site.units), *(own.name for own in site.data_centers.sites)]:
         if name in users or ":" in name:
             raise InputError(f"--mosquitto: the id '{name}' cannot be a user name of its own. Choose another")
-        own = [("write", f"{kind}/{name}") for kind, names in inputs.items() if name in names and kind != "meter"]
-        users[name] = own + [("read", f"{kind}/{name}") for kind in outputs] + shared
+        own = [f"{kind}/{name}" for kind, names in inputs.items() if name in names and kind != "meter"]
+        told = [f"{kind}/{name}" for kind in ("dispatch", "view", "statement", "routing")]
+        users[name] = _writes(*own) + _reads(*told) + shared
     return users
 
 
+def _reads(*topics: str) -> Rights:
+    return [("read", topic) for topic in topics]
+
+
+def _writes(*topics: str) -> Rights:
+    return [("write", topic) for topic in topics]
+
+
 def mosquitto_files(site: Site, folder: Path) -> dict[Path, str]:
+    """The configuration also needs the folder that `make_queue_folder` makes."""
     folder = folder.absolute()
     config = f"""# Mosquitto for the gridtick site {site.name}. Put the certificates here.
 # Add each user that acl names:
@@ -60,17 +79,30 @@ acl_file {folder / "acl"}
 
 set_tcp_nodelay true
 max_packet_size 1048576
-# What the broker keeps for the daemon while that is away.
-max_queued_messages 2000
+max_inflight_messages 200
+
+# What the broker keeps for the daemon while that is away, saved each second.
+# The user that Mosquitto runs as must be able to write in this folder.
+max_queued_messages 20000
 persistence true
-persistence_location {folder}/
+persistence_location {folder / _QUEUE_FOLDER}/
+autosave_interval 1
 """
+    prefix, sections = Topics(site, {}).prefix, []
+    for user, rights in permissions(site).items():
+        lines = [f"user {user}"]
+        for access, topic in rights:
+            lines.append(f"topic {access} {topic[1:] if topic.startswith('/') else prefix + topic}")
+        sections.append("\n".join(lines) + "\n")
+    return {folder / "mosquitto.conf": config, folder / "acl": "\n".join(sections), folder / "passwords": ""}
 
-    def whole(topic: str) -> str:
-        return topic[1:] if topic.startswith("/") else f"gridtick/{site.name}/{topic}"
 
-    acl = "\n".join(
-        f"user {user}\n" + "".join(f"topic {access} {whole(topic)}\n" for access, topic in rights)
-        for user, rights in permissions(site).items()
-    )
-    return {folder / "mosquitto.conf": config, folder / "acl": acl, folder / "passwords": ""}
+def make_queue_folder(folder: Path) -> Path:
+    """Started by root, Mosquitto becomes the user `mosquitto`, which then needs a folder of its own. Raises OSError."""
+    queue = folder / _QUEUE_FOLDER
+    if not queue.exists():
+        queue.mkdir(mode=0o700, parents=True)
+        if hasattr(os, "geteuid") and os.geteuid() == 0:
+            with contextlib.suppress(LookupError):  # Mosquitto is not installed yet.
+                shutil.chown(queue, "mosquitto")
+    return queue

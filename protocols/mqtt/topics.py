@@ -35,12 +35,24 @@ from ..site.model import Site
 
 MAX_PAYLOAD_BYTES = 65_536
 MAX_CLOCK_LEAD_S = 300.0
+# The end of a device's sample as the daemon shows it. The daemon has that sample already, and passes over its echo.
+SHOWN_ENDING = ',"from_device":true}'
 
 Model = TypeVar("Model", bound=BaseModel)
 Addresses = dict[type[Message], Collection[str]]
 
 # A site without these does not subscribe to them, so that a broker's older ACL need not allow them.
 _ONLY_WHERE_USED = ("solar", "battery", "target")
+_METERED = (MeterReading, PoolReport, TenantReading, BatteryReport)
+_NEVER_MONEY = (WindSample, SolarSample, HeadReading, Bid)
+
+
+class Claim(Message):
+    """A daemon's claim to the site. `since` is the Unix time at which it took the site, and None while it asks."""
+
+    kind = "claim"
+    daemon: str
+    since: float | None = None
 
 
 class Rejected(ValueError):
@@ -62,6 +74,17 @@ def validated(model: type[Model], content: Any) -> Model:
         raise Rejected(reason, ": ".join([*map(str, fault["loc"]), fault["msg"]])[:200]) from None
 
 
+def check_size(payload: bytes, max_bytes: int = MAX_PAYLOAD_BYTES) -> None:
+    if len(payload) > max_bytes:
+        raise Rejected("too_large", f"{len(payload)} bytes; the limit is {max_bytes}")
+
+
+def metered_topics(site: Site) -> set[str]:
+    """Those whose power becomes money, without the site's prefix."""
+    inputs = _inputs(site) | {MeterReading: site.billed_meters}
+    return {name_of(model.kind, address) for model in _METERED for address in inputs[model]}
+
+
 def name_of(kind: str, address: str) -> str:
     """A topic without the site's prefix, such as `meter/2` or `head`."""
     return f"{kind}/{address}" if address else kind
@@ -78,7 +101,8 @@ class _Known(NamedTuple):
 class Topics:
     """One side's view of a site's topics. `accepts` gives the addresses from which it takes each kind of message.
 
-    It subscribes to the kinds in `one_by_one` by address, and to the others with a wildcard.
+    It subscribes to the kinds in `one_by_one` by address, and to the others with a wildcard. On the topics in
+    `newest_counts` this side needs only the newest message, and it can do without those in `optional`.
     """
 
     def __init__(self, site: Site, accepts: Addresses, one_by_one: Collection[type[Message]] = ()) -> None:
@@ -86,6 +110,9 @@ class Topics:
         self.addresses = {model.kind: set(addresses) for model, addresses in accepts.items()}
         self.max_lead_s = MAX_CLOCK_LEAD_S
         self.max_bytes = MAX_PAYLOAD_BYTES
+        self.newest_counts: set[str] = set()
+        self.optional = set() if site.operator.trades else {self.prefix + HeadReading.kind}
+        self._echo: bytes | None = None
         self._site = site
         self._one_by_one = {model.kind for model in one_by_one}
         self._buyers = {buyer.id for buyer in site.buyers}
@@ -98,14 +125,18 @@ class Topics:
 
     @classmethod
     def of_daemon(cls, site: Site) -> "Topics":
-        return cls(site, _inputs(site))
+        topics = cls(site, _inputs(site))
+        topics._as_the_daemon(newest_counts=(*_NEVER_MONEY, *_METERED))
+        return topics
 
     @classmethod
     def of_ledger(cls, site: Site) -> "Topics":
         """Only the meters whose readings become money, and not the head, whose flow of samples never does."""
         accepts = _inputs(site) | {MeterReading: site.billed_meters}
         del accepts[HeadReading]
-        return cls(site, accepts, one_by_one=[MeterReading])
+        topics = cls(site, accepts, one_by_one=[MeterReading])
+        topics._as_the_daemon(newest_counts=_NEVER_MONEY)
+        return topics
 
     @classmethod
     def of_restart(cls, site: Site) -> "Topics":
@@ -114,7 +145,11 @@ class Topics:
     @classmethod
     def of_lock_step(cls, site: Site, field: bool = False) -> "Topics":
         """The daemon's side, or the `field`'s. A testbed's time may be any time."""
-        topics = cls(site, _set_points(site) | {Ack: [""]} if field else _inputs(site) | {Tick: [""]})
+        if field:
+            topics = cls(site, _set_points(site) | {Ack: [""]})
+        else:
+            topics = cls(site, _inputs(site) | {Tick: [""]})
+            topics._as_the_daemon(newest_counts=())
         topics.max_lead_s = math.inf
         return topics
 
@@ -140,6 +175,11 @@ class Topics:
         topics.max_bytes = 64 * MAX_PAYLOAD_BYTES  # A large feeder's power flow.
         return topics
 
+    def _as_the_daemon(self, newest_counts: Collection[type[Message]]) -> None:
+        self.newest_counts = {topic for topic, known in self._known.items() if known.model in newest_counts}
+        if self._site.has_devices:
+            self._echo = SHOWN_ENDING.encode()
+
     @property
     def subscriptions(self) -> list[str]:
         topics = []
@@ -150,9 +190,6 @@ class Topics:
             topics += [self.prefix + name_of(kind, end) for end in ends]
         return topics
 
-    def accepts(self, topic: str) -> bool:
-        return topic in self._known
-
     def encode(self, packet: Packet[Message]) -> tuple[str, str]:
         address, body = packet
         payload = body.__pydantic_serializer__.to_json(body, exclude_unset=True)
@@ -160,11 +197,9 @@ class Topics:
 
     def read(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> list[Packet[Message]]:
         """All that a message says. Raises Rejected."""
+        if self._echo and payload.endswith(self._echo):
+            return []
         return [self.decode(topic, payload, now_s, retained)]
-
-    def _check_size(self, payload: bytes) -> None:
-        if len(payload) > self.max_bytes:
-            raise Rejected("too_large", f"{len(payload)} bytes; the limit is {self.max_bytes}")
 
     def decode(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> Packet[Message]:
         """Raises Rejected."""
@@ -172,7 +207,7 @@ class Topics:
             kind, _, address = topic.removeprefix(self.prefix).partition("/")
             raise Rejected("unknown_participant", f"the site has no {kind} '{address[:64]}'")
         model, address, most_kw = known
-        self._check_size(payload)
+        check_size(payload, self.max_bytes)
         body: Any = validated(model, payload)
         if body.ts is not None and body.ts > now_s + self.max_lead_s:
             raise Rejected("from_the_future", f"ts is {body.ts - now_s:.0f} s ahead of this machine's clock")
@@ -199,7 +234,7 @@ class Topics:
 
     def _may_be_old(self, body: Message, address: str, measured: bool) -> bool:
         """A retained message of unknown age counts only from a device that publishes on change."""
-        if isinstance(body, Tick | Ack):
+        if isinstance(body, Tick | Ack | Claim):
             return True
         if body.ts is not None or getattr(body, "start", None) is not None:
             return False

@@ -1,24 +1,29 @@
 """The site file's [[inputs]], [[villas]] and [[modbus]] tables."""
 
-import tomllib
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..errors import suggest
 from ..fields import Conflict, Section
+from .presets import PRESETS, with_preset
 
-PRESETS = tomllib.loads((Path(__file__).parent / "presets.toml").read_text(encoding="utf-8"))
-# What a device can give to each kind of topic. It must give one of the first group.
+# What a device can give to each kind of topic. It must give one of the first group, and a battery's device both.
 MEASURED = {
-    "meter": (("p_kw",), ("q_kvar", "energy_kwh")),
-    "tenant": (("p_kw",), ("energy_kwh",)),
+    "meter": (("p_kw",), ("q_kvar", "energy_kwh", "export_kwh", "voltage_pu")),
+    "tenant": (("p_kw",), ("energy_kwh", "export_kwh")),
     "wind": (("speed_m_s", "p_kw"), ()),
+    "solar": (("p_kw",), ()),
     "pool": (("p_kw", "busy_servers"), ()),
+    "battery": (("p_kw",), ("stored_kwh",)),
+    "head": (("p_kw",), ()),
+    "target": (("p_kw",), ()),
 }
+MAIN_FIELDS = ("p_kw", "speed_m_s", "busy_servers")
 CLOCK, ACK = "clock/ts", "ack/ts"
-REGISTERS = {"int16": 1, "uint16": 1, "int32": 2, "uint32": 2, "int64": 4, "uint64": 4, "float32": 2, "float64": 4}
+RegisterType = Literal[
+    "int16", "uint16", "acc16", "int32", "uint32", "acc32", "int64", "uint64", "acc64", "float32", "float64"
+]
 
 
 def _not_zero(scale: float) -> float:
@@ -39,11 +44,16 @@ Topic = Annotated[str, AfterValidator(_one_topic)]
 
 
 class Pick(Section):
-    """Where a number is in a payload. The empty path is the payload itself, and an array stands for its sum."""
+    """Where a number is in a payload. The empty path is the payload itself, and an array stands for its sum.
 
+    `topic` is for a field that is not in the payload that has the power. Paths in `optional` may be absent.
+    """
+
+    topic: Annotated[list[Topic], _Listed] = []
     path: Annotated[list[str], _Listed] = Field(default=[""], min_length=1)
     minus: Annotated[list[str], _Listed] = []
     scale: Scale = 1.0
+    optional: Annotated[list[str], _Listed] = []
     direction: str | None = None
     importing: list[str] = ["consuming", "import", "forward", "sign"]
     exporting: list[str] = ["producing", "export", "reverse"]
@@ -64,6 +74,9 @@ class Input(Section):
     p_kw: Picked = None
     q_kvar: Picked = None
     energy_kwh: Picked = None
+    export_kwh: Picked = None
+    voltage_pu: Picked = None
+    stored_kwh: Picked = None
     speed_m_s: Picked = None
     busy_servers: Picked = None
 
@@ -74,17 +87,20 @@ class Input(Section):
             return keys
         if name not in PRESETS:
             raise Conflict(("preset",), f"there is no preset '{name}'; {suggest(name, PRESETS)}")
-        tables = {
-            key: own | keys[key] for key, own in PRESETS[name].items() if type(own) is type(keys.get(key)) is dict
-        }
-        return PRESETS[name] | keys | tables
+        return with_preset(name, keys)
 
     @model_validator(mode="after")
     def _addressed(self) -> Self:
-        if self.device is None and any("{device}" in topic for topic in self.topic + self.minus_topic):
-            raise Conflict(("device",), f"is missing. Add the name that the device has in {self.topic[0]}")
+        patterns = self.topic + self.minus_topic
+        for field, pick in self.picks.items():
+            if pick.topic and field in MAIN_FIELDS:
+                raise Conflict((field, "topic"), f"{field} comes from the table's own topic. Give it there")
+            patterns += pick.topic
+        for pattern in patterns:
+            if self.device is None and "{device}" in pattern:
+                raise Conflict(("device",), f"is missing. Add the name that the device has in {pattern}")
         try:
-            _ = self.signs
+            self.filled_in(patterns)
         except ValueError as error:
             raise Conflict(("device",), f"the topic that it gives {error}") from None
         return self
@@ -95,13 +111,20 @@ class Input(Section):
 
     @property
     def signs(self) -> dict[str, int]:
-        """Each of its topics, and the sign with which that one is added."""
-        return {
-            _one_topic(topic.replace("{device}", self.device or "").replace("{channel}", str(channel))): sign
-            for topics, sign in ((self.topic, self.sign), (self.minus_topic, -self.sign))
-            for topic in topics
-            for channel in self.channels
-        }
+        """Each topic that gives its power, and the sign with which that one is added."""
+        added = dict.fromkeys(self.filled_in(self.topic), self.sign)
+        return added | dict.fromkeys(self.filled_in(self.minus_topic), -self.sign)
+
+    @property
+    def all_topics(self) -> list[str]:
+        """With those of the fields that have their own."""
+        own = [pattern for pick in self.picks.values() for pattern in pick.topic]
+        return self.filled_in(self.topic + self.minus_topic + own)
+
+    def filled_in(self, patterns: list[str]) -> list[str]:
+        named = [pattern.replace("{device}", self.device or "") for pattern in patterns]
+        topics = [_one_topic(name.replace("{channel}", str(channel))) for name in named for channel in self.channels]
+        return list(dict.fromkeys(topics))
 
 
 class Wire(Section):
@@ -142,29 +165,56 @@ class Villas(Section):
 
 
 class Register(Wire):
+    """`scale_factor` is the address of a SunSpec scale factor: a power of ten that multiplies the number."""
+
     address: int = Field(ge=0, le=65_535)
-    type: Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+    type: RegisterType
     table: Literal["holding", "input"] = "holding"
     word_order: Literal["big", "little"] | None = None
+    scale_factor: int | None = Field(default=None, ge=0, le=65_535)
+    function: Literal[6, 16] | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.address + self.words > 65_536:
+            raise Conflict(("address",), f"leaves no room for the {self.words} registers of a {self.type}")
+        return self
+
+    @property
+    def words(self) -> int:
+        return int(self.type[-2:]) // 16
 
 
 class Modbus(Section):
+    """`function` writes the outputs. With `sunspec`, each type's "not implemented" value counts as no value."""
+
     host: str
     port: int = Field(default=502, ge=1, le=65_535)
     unit: int = Field(default=1, ge=0, le=255)
     poll_s: float = Field(default=1.0, ge=0.01, le=3600)
     word_order: Literal["big", "little"] = "big"
+    function: Literal[6, 16] = 16
+    sunspec: bool = False
     inputs: list[Register] = []
     outputs: list[Register] = []
 
     @model_validator(mode="after")
     def _writable(self) -> Self:
+        for index, register in enumerate(self.inputs):
+            if register.function:
+                raise Conflict(("inputs", index, "function"), 'is for outputs. For function 4, give table = "input"')
         taken: set[int] = set()
         for index, register in enumerate(self.outputs):
-            words = set(range(register.address, register.address + REGISTERS[register.type]))
+            words = set(range(register.address, register.address + register.words))
             if register.table == "input":
                 raise Conflict(("outputs", index, "table"), "an input register cannot be written. Use a holding one")
             if words & taken:
                 raise Conflict(("outputs", index, "address"), "overlaps another output. Check the types' lengths")
+            if register.words > 1 and (register.function or self.function) == 6:
+                raise Conflict(
+                    ("outputs", index, "type"),
+                    "function 6 writes one register, so the device would see half a value. "
+                    "Use a type of 16 bits, or function = 16",
+                )
             taken |= words
         return self

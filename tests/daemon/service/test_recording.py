@@ -43,7 +43,7 @@ def test_a_recording_cut_by_a_crash_plays_as_far_as_it_goes(tmp_path):
     ("lines", "said"),
     [
         (["time,speed\n"], "is not a recording"),
-        ([LINES[0].replace('recording":1', 'recording":2')], "from a later gridtick"),
+        ([LINES[0].replace('recording":1', 'recording":3')], "from a later gridtick"),
         ([*LINES[:9], "oops\n", *LINES[9:]], "line 10: is damaged"),
         ([*LINES[:9], '["receive",1,"meter","99",{"p_kw":1.0}]\n'], "line 10: is damaged, or of another site"),
     ],
