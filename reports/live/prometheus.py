@@ -18,7 +18,8 @@ _HISTOGRAMS = {
 
 class Exposition(Collector):
     def __init__(self, watch: Watch, unsettled: int | None) -> None:
-        self._watch, self._unsettled = watch, unsettled
+        self._watch = watch
+        self._unsettled = unsettled
 
     def text(self) -> bytes:
         return generate_latest(self)
@@ -35,19 +36,25 @@ class Exposition(Collector):
         yield from self._gauge("traded_kw", "What the pools are dispatched to shed.", shed_kw)
         yield from self._gauge("head_kw", "Head power in the last power flow.", watch.grid and watch.grid.head_kw)
         yield from self._gauge("stale_inputs", "Inputs past their staleness limit.", len(status.stale))
-        dropped = CounterMetricFamily("gridtick_dropped_messages", "Messages dropped.", labels=["site", "reason"])
-        for reason, count in status.dropped.items():
-            dropped.add_metric([watch.site.name, reason], count)
-        yield dropped
+        yield from self._gauge("losing_inputs", "Topics that are losing input now.", len(status.losing))
+        yield from self._gauge("suspect_inputs", "Inputs that are set aside or doubted.", len(status.suspect))
+        yield from self._gauge("not_following", "Sellers that ignore dispatch.", len(status.not_following))
+        yield from self._gauge("unmet", "Whether a target or a held limit is not met.", status.unmet is not None)
+        yield self._counter("dropped_messages", "Messages dropped.", "reason", status.dropped)
+        yield self._counter("merged_samples", "Samples merged into others.", "topic", status.merged)
         for key, (name, about) in _HISTOGRAMS.items():
             if metrics:
-                family, own = (
-                    HistogramMetricFamily(f"gridtick_{name}_seconds", about, labels=["site"]),
-                    getattr(metrics, key),
-                )
+                family = HistogramMetricFamily(f"gridtick_{name}_seconds", about, labels=["site"])
+                own = getattr(metrics, key)
                 buckets = zip([*map(str, metrics.bounds_s), "+Inf"], accumulate(own.counts), strict=False)
                 family.add_metric([watch.site.name], list(buckets), own.sum_s)
                 yield family
+
+    def _counter(self, name: str, about: str, label: str, counts: dict[str, int]) -> Metric:
+        family = CounterMetricFamily(f"gridtick_{name}", about, labels=["site", label])
+        for key, count in counts.items():
+            family.add_metric([self._watch.site.name, key], count)
+        return family
 
     def _gauge(self, name: str, about: str, value: float | None) -> Iterator[Metric]:
         if value is not None:

@@ -20,6 +20,7 @@ from ...protocols.mqtt.link import Link, Session
 from ...protocols.mqtt.topics import Topics
 from ..diagram import MEASURES
 from ..document import STATIC, plotly_script
+from .health import tone_of
 from .prometheus import Exposition
 from .settled import Settled
 from .view import Asked, View
@@ -35,12 +36,13 @@ _HEADERS = {
 
 class Server:
     def __init__(self, site: Site, broker: Broker, ledger: str) -> None:
-        self._watch, self._view, self._settled = Watch(site), View(site), Settled(site.name, ledger)
-        self._link = Link(
-            broker, Topics.of_page(site), Clock(), self._watch.receive, Session(qos=0, logs=False, in_order=True)
-        )
+        self._watch = Watch(site)
+        self._view = View(site)
+        self._settled = Settled(site.name, ledger)
+        self._link = Link(broker, Topics.of_page(site), Clock(), self._watch.receive, Session(qos=0, logs=False))
         self._views: dict[Asked, asyncio.Task[str]] = {}
-        self._views_until, self._local = -math.inf, True
+        self._views_until = -math.inf
+        self._local = True
 
     async def run(self, listener: socket.socket) -> None:
         """Until cancelled."""
@@ -51,6 +53,7 @@ class Server:
             "/view.json": self._show,
             "/api/state": partial(_json, self._watch.state),
             "/api/history": partial(_json, lambda: list(self._watch.history)),
+            "/api/minute": partial(_json, self._watch.last_minute.document),
             "/api/periods": self._periods,
             "/metrics": self._metrics,
             "/healthz": partial(self._check, ready=False),
@@ -83,33 +86,40 @@ class Server:
 
     async def _show(self, request: web.Request) -> web.Response:
         measure = request.query.get("colour", "")
-        period, narrow = request.query.get("period", "")[:32], request.query.get("narrow") == "true"
-        key = Asked(measure if measure in MEASURES else "voltage", period, narrow)
+        key = Asked(
+            measure if measure in MEASURES else "voltage",
+            period=request.query.get("period", "")[:32],
+            narrow=request.query.get("narrow") == "true",
+            minute="all" if request.query.get("minute") == "all" else "",
+        )
         if time.monotonic() > self._views_until:
-            self._views, self._views_until = {}, time.monotonic() + _SHARED_S
+            self._views = {}
+            self._views_until = time.monotonic() + _SHARED_S
         if key not in self._views:
             self._views[key] = asyncio.create_task(self._build(key))
         return web.json_response(text=await asyncio.shield(self._views[key]))
 
     async def _build(self, asked: Asked) -> str:
-        settled, watch = await self._read(asked.period), self._watch
-        since = f" It was last heard {watch.age_s:,.0f} s ago." * (watch.age_s < math.inf)
+        watch = self._watch
+        settled = await self._read(asked.period)
+        since = f" It was last heard {watch.age_s:,.0f} s ago." if watch.age_s < math.inf else ""
         cause = f"The page has {self._link.fault}." if self._link.fault else "The daemon is not running."
         return json.dumps(
             {
                 "site": watch.site.name,
                 "state": watch.status.state if watch.status and watch.alive else "offline",
+                "tone": tone_of({"alive": watch.alive, "status": watch.status and watch.status.model_dump()}),
                 "old": None if watch.alive else f"{cause}{since} These figures are old.",
-                "sections": self._view.sections(watch.state(), watch.history, settled, asked),
+                "sections": self._view.sections(watch, settled, asked),
             },
             separators=(",", ":"),
         )
 
     async def _periods(self, request: web.Request) -> web.Response:
         settled = await self._read(start := request.query.get("start", ""))
-        return web.json_response(
-            settled, status=503 if settled["fault"] else 404 if start and not settled["statements"] else 200
-        )
+        if settled["fault"]:
+            return web.json_response(settled, status=503)
+        return web.json_response(settled, status=404 if start and not settled["statements"] else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = Exposition(self._watch, (await self._read())["unsettled"]).text()

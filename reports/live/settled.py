@@ -17,7 +17,9 @@ class Settled:
     """The ledger may not be there yet, or not now. `fault` then says why."""
 
     def __init__(self, site: str, location: str) -> None:
-        self._site, self._location, self._ledger = site, location, None
+        self._site = site
+        self._location = location
+        self._ledger: Ledger | None = None
         self._one_at_a_time = threading.Lock()
 
     def read(self, start: str = "", now_s: float = 0.0) -> dict[str, Any]:

@@ -1,19 +1,20 @@
-"""The live page's sections, from the API's three documents."""
+"""The live page's sections, from the API's documents."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...grid.network import in_short
 from ...protocols import Site
 from ...protocols.clock import rfc3339
-from ..blocks import Block, choice, figure, section, table, text, tiles
+from ...settlement import OPERATOR
+from ..blocks import Block, choice, figure, section, text, tiles
 from ..charts import axis, bars, chart, line, over_time, stacked
 from ..diagram import MEASURES, Diagram
 from ..statements import period_blocks
-
-_LISTED = 12
+from .health import health_blocks
+from .last_minute import last_minute_section
+from .watch import Watch
 
 
 class Asked(NamedTuple):
@@ -22,79 +23,80 @@ class Asked(NamedTuple):
     measure: str
     period: str
     narrow: bool
+    minute: str
+
+
+class _Drawn(NamedTuple):
+    stamp: object
+    blocks: list[Block]
 
 
 class View:
     def __init__(self, site: Site) -> None:
-        self._site, self._diagrams = site, {narrow: Diagram(site, narrow) for narrow in (False, True)}
-        self._drawn: dict[tuple[str, bool], tuple[object, list[Block]]] = {}
+        self._site = site
+        self._diagrams = {narrow: Diagram(site, narrow) for narrow in (False, True)}
+        self._drawn: dict[tuple[str, bool], _Drawn] = {}
 
-    def sections(
-        self, state: dict[str, Any], history: Sequence[dict], settled: dict[str, Any], asked: Asked
-    ) -> list[Block]:
-        grid, (measure, period, narrow) = state["grid"], asked
-        if self._drawn.get((measure, narrow), ("",))[0] != (stamp := grid and (grid["ts"], grid["head_kw"])):
-            self._drawn[measure, narrow] = stamp, self._diagrams[narrow].blocks(grid, measure)
+    def sections(self, watch: Watch, settled: dict[str, Any], asked: Asked) -> list[Block]:
+        state = watch.state()
+        feeder = [choice("colour", "Show", MEASURES, asked.measure), *self._diagram(state["grid"], asked)]
         return [
-            section("", [self._now(state)], wide=True),
-            section("Feeder", [choice("colour", "Show", MEASURES, measure), *self._drawn[measure, narrow][1]]),
-            section("Health", self._health(state, settled)),
-            *self._over_time(history),
+            section("", [tiles(self._figures(state))], wide=True),
+            section("Feeder", feeder),
+            section("Health", health_blocks(state, settled, len(self._site.grid.buses))),
+            last_minute_section(watch.last_minute.document(), asked.minute),
+            *self._over_time(watch.history),
             section("Latest ramp", _ramp(state["metrics"])),
             section("Cycle timing", _timing(state["metrics"])),
-            section("Settled periods", _periods(settled, period), wide=True),
+            section("Settled periods", _periods(settled, asked.period), wide=True),
         ]
 
-    def _now(self, state: dict[str, Any]) -> Block:
-        grid, orders = state["grid"] or {}, state["dispatch"].values() if state["alive"] else ()
+    def _diagram(self, grid: dict[str, Any] | None, asked: Asked) -> list[Block]:
+        """It is drawn once for each power flow."""
+        key = asked.measure, asked.narrow
+        stamp = grid and (grid["ts"], grid["head_kw"])
+        if key not in self._drawn or self._drawn[key].stamp != stamp:
+            self._drawn[key] = _Drawn(stamp, self._diagrams[asked.narrow].blocks(grid, asked.measure))
+        return self._drawn[key].blocks
 
-        def kw(value: float | None) -> str:
-            return "-" if value is None else f"{figure(value, 1)} kW"
+    def _figures(self, state: dict[str, Any]) -> dict[str, str]:
+        site, grid = self._site, state["grid"] or {}
+        orders = state["dispatch"] if state["alive"] else {}
+        head_kw = state["head_kw"]
+        figures = {"Head power": _kw(grid.get("head_kw") if head_kw is None else head_kw)}
+        if site.operator.head != "off":
+            figures["Target"] = _kw(orders.get(OPERATOR, {}).get("target_kw"))
+        figures["With no market"] = _kw(grid.get("baseline_head_kw"))
+        figures["Wind shortage"] = _kw(grid.get("shortage_kw"))
+        if site.operator.trades:
+            figures["Operator buys"] = _kw(orders.get(OPERATOR, {}).get("position_kw"))
+        if site.pools:
+            figures |= self._pool_figures([orders[pool.id] for pool in site.pools if pool.id in orders])
+        if site.batteries:
+            told = [orders[battery.id].get("p_kw", 0.0) for battery in site.batteries if battery.id in orders]
+            figures["Batteries charge"] = _kw(sum(told) if told else None)
+            capacity_kwh = sum(one.capacity_kwh for one in site.batteries if one.id in state["stored_kwh"])
+            figures["Batteries hold"] = (
+                f"{sum(state['stored_kwh'].values()) / capacity_kwh:.0%}" if capacity_kwh else "-"
+            )
+        return figures
 
-        pools = [order for order in orders if "busy_servers" in order]
-        shed_kw = sum(order["reduction_kw"] for order in pools)
-        paid = sum(order["reduction_kw"] * order["price_per_mwh"] for order in pools)
-        return tiles(
-            {
-                "Head power": kw(grid.get("head_kw")),
-                "With no market": kw(grid.get("baseline_head_kw")),
-                "Wind shortage": kw(grid.get("shortage_kw")),
-                "Pools shed": kw(shed_kw if pools else None),
-                "Busy servers": f"{sum(order['busy_servers'] for order in pools):,}" if pools else "-",
-                f"Paid to pools, {self._site.currency}/MWh": figure(paid / shed_kw) if shed_kw else "-",
-            }
-        )
-
-    def _health(self, state: dict[str, Any], settled: dict[str, Any]) -> Iterator[Block]:
-        if not (status := state["status"]):
-            yield text("Nothing has been heard from the daemon.", "bad")
-            return
-        name = status["state"] if state["alive"] or status["state"] == "offline" else "silent"
-        yield text(f"The daemon is {name}.", "good" if name == "online" else "warn" if state["alive"] else "bad")
-        yield from (text(reason, "warn") for reason in status["reasons"])
-        grid, age_s = state["grid"] or {}, state["flow_age_s"]
-        estimated = len(grid.get("estimated_meters", ()))
-        rows = {
-            "Site time": rfc3339(round(status["ts"])) if status["ts"] is not None else "unknown",
-            "Last power flow": "none" if age_s is None else f"{age_s:,.0f} s before that",
-            "Stale inputs": _listed(status["stale"]),
-            "Pools not following": _listed(status["not_following"]),
-            "Estimated meters": f"{estimated} of {len(self._site.grid.buses)}" if estimated else "none",
-            "Widened limits": in_short(grid.get("widened_limits", ())) or "none",
-            "Binding limits": in_short(grid.get("binding_limits", ())) or "none",
-            "Dropped messages": _listed([f"{count:,} {reason}" for reason, count in status["dropped"].items()]),
-            "Periods to settle": "unknown" if settled["fault"] else str(settled["unsettled"] or "none"),
+    def _pool_figures(self, orders: list[dict[str, Any]]) -> dict[str, str]:
+        shed_kw = sum(order.get("reduction_kw", 0.0) for order in orders)
+        paid = sum(order.get("reduction_kw", 0.0) * order["price_per_mwh"] for order in orders)
+        return {
+            "Pools shed": _kw(shed_kw if orders else None),
+            "Busy servers": f"{sum(order.get('busy_servers', 0) for order in orders):,}" if orders else "-",
+            f"Paid to pools, {self._site.currency}/MWh": figure(paid / shed_kw) if shed_kw else "-",
         }
-        yield table("", [], rows.items(), words=True)
-        if grid.get("widened_limits"):
-            yield text("A widened limit is broken even with no trade. Trades do not make it worse.", "note")
 
     def _over_time(self, history: Sequence[dict]) -> Iterator[Block]:
         def series(unit: str, **names: str) -> Block:
             return over_time("", unit, times, {name: [row[key] for row in history] for key, name in names.items()})
 
         times = np.array([row["ts"] for row in history])
-        at = {str(trader.bus): trader.id for trader in [*self._site.pools[:3], *self._site.buyers][:6]}
+        site = self._site
+        at = {str(trader.bus): trader.id for trader in [*site.pools[:3], *site.batteries[:2], *site.buyers][:6]}
         prices = {f"{name} (bus {bus})": [row["price_per_mwh"][bus] for row in history] for bus, name in at.items()}
         charts = {
             "Head power": series("kW", head_kw="With the market", baseline_head_kw="With no market (estimate)"),
@@ -102,12 +104,14 @@ class View:
             "Busy servers": series("Servers", busy_servers="Busy"),
             "Nodal prices": over_time("", f"{self._site.currency}/MWh", times, prices),
         }
+        if not site.pools:
+            del charts["Busy servers"]
         for title, drawing in charts.items():
             yield section(title, [drawing if history else text("No power flow has come yet.", "note")])
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED) or "none"
+def _kw(value: float | None) -> str:
+    return "-" if value is None else f"{figure(value, 1)} kW"
 
 
 def _ramp(metrics: dict[str, Any] | None) -> Iterator[Block]:

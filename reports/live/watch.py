@@ -5,8 +5,10 @@ import time
 from collections import deque
 from typing import Any
 
+from ...daemon.control.flows import is_of_feeder
 from ...protocols import Packet, Site
-from ...protocols.messages import Dispatch, GridState, Message, Metrics, Status
+from ...protocols.messages import BatteryReport, Dispatch, GridState, HeadReading, Message, Metrics, Status
+from .last_minute import LastMinute
 
 OLD_S = 3.0  # The daemon sends its status every second.
 _FLOWS_KEPT = 1440
@@ -21,9 +23,14 @@ class Watch:
         self.metrics: Metrics | None = None
         self.dispatch: dict[str, Dispatch] = {}
         self.history: deque[dict[str, Any]] = deque(maxlen=_FLOWS_KEPT)
+        self.last_minute = LastMinute(site)
+        self._stored_kwh: dict[str, float] = {}
+        self._head_kw = 0.0
+        self._head_heard_at = -math.inf
         self._heard_at = -math.inf
 
     def receive(self, packet: Packet[Message]) -> None:
+        self.last_minute.receive(packet)
         match body := packet.body:
             case Status():
                 self.status = body
@@ -32,19 +39,23 @@ class Watch:
                 self.metrics = body
             case Dispatch():
                 self.dispatch[packet.address] = body
+            case BatteryReport():
+                self._stored_kwh[packet.address] = body.stored_kwh
+            case HeadReading():
+                self._head_kw = body.p_kw
+                self._head_heard_at = time.monotonic()
             case GridState() if self._is_of_this_feeder(body):
                 self.grid = body
                 if self.history and self.history[-1]["ts"] > (body.ts or 0):  # Another run, on its own clock.
                     self.history.clear()
                 if not self.history or self.history[-1]["ts"] != body.ts:
                     price = {bus.bus: bus.price_per_mwh for bus in body.buses}
-                    prices = {str(trader.bus): price[trader.bus] for trader in self.site.traders}
+                    prices = {str(trader.bus): price.get(trader.bus) for trader in self.site.traders}
                     self.history.append({name: getattr(body, name) for name in _SUMS} | {"price_per_mwh": prices})
 
     def _is_of_this_feeder(self, flow: GridState) -> bool:
         """The broker may have kept one from before the site file changed."""
-        same_buses = tuple(bus.bus for bus in flow.buses) == self.site.grid.buses
-        return flow.ts is not None and same_buses and len(flow.lines) == len(self.site.grid.lines)
+        return flow.ts is not None and is_of_feeder(flow, self.site.grid)
 
     @property
     def age_s(self) -> float:
@@ -71,6 +82,8 @@ class Watch:
             "alive": self.alive,
             "age_s": round(self.age_s, 1) if self.age_s < math.inf else None,
             "flow_age_s": self.flow_age_s,
+            "head_kw": self._head_kw if time.monotonic() - self._head_heard_at < OLD_S else None,
+            "stored_kwh": self._stored_kwh,
             "status": dump(self.status),
             "grid": dump(self.grid),
             "dispatch": {name: order.model_dump(exclude_unset=True) for name, order in self.dispatch.items()},
