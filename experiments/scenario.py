@@ -10,7 +10,6 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from ..daemon.control.flows import FlowResult
 from ..market import Mode
 from ..protocols import InputError, Site
 from ..protocols.clock import cycle_at, parse_time, rfc3339, time_of
@@ -20,7 +19,6 @@ from ..protocols.files.trace import Trace
 from ..protocols.files.wind import read_wind
 from ..protocols.site.participants import Buyer, Tenant
 from ..simulators import Field, Minute, PoolModel, synthetic_wind
-from ..simulators.physics import Physics
 from .doubts import unit_doubts
 from .durations import Duration, seconds_of
 from .provenance import Provenance, files_of
@@ -175,7 +173,7 @@ def scenario_of(
     site: Site, trace: Trace | None, seed: int, stretch: Stretch, winds: Mapping[str, Trace] | None = None
 ) -> Scenario:
     """With no `trace`, the wind is synthetic at each turbine that the site and `winds` give no other."""
-    _check_field(site, vet(site))
+    vet(site)
     winds = dict(winds or {})
     owners = {owner.id: owner for owner in turbine_owners(site)}
     for name in winds.keys() - owners.keys():
@@ -239,13 +237,3 @@ def _wind_notices(site: Site, trace: Trace, winds: Mapping[str, Trace], end_s: f
         if end_s + days * 86_400 > played.end_s:
             ahead = f", with turbines reading up to {days:g} days ahead" if days else ""
             yield f"{played.source} is shorter than this run needs{ahead}, so the wind wraps to its start."
-
-
-def _check_field(site: Site, calm: FlowResult) -> None:
-    """A network near its limit can have two solutions, and the two solvers can each find another."""
-    (head_kw,), _ = Physics(site.grid).solve(calm.request.metered_kw[None])
-    if abs(head_kw - calm.metered.head_kw) > 0.1 + 1e-6 * abs(head_kw):
-        both = f"{head_kw:,.1f} kW at the head, and the controller's {calm.metered.head_kw:,.1f}"
-        raise InputError(
-            f"{site.feeder.title} is too near voltage collapse to simulate: the field's solver finds {both}"
-        )

@@ -23,6 +23,7 @@ from ..protocols.site.sweeps import with_settings
 from ..protocols.site.tomlfile import validate_tables
 from ..protocols.terms import Terms, fill
 from ..simulators import Field, synthetic_wind
+from ..simulators.physics import physics_for
 from .doubts import bid_doubts, unit_doubts
 from .provenance import files_of
 
@@ -84,11 +85,23 @@ def vet(site: Site) -> FlowResult:
         if tenant.workload:
             tenant_workload(tenant.workload)
     try:
-        return FlowSolver(site.grid).solve(Controller(site, 0.0).flow_request(0.0))
+        calm = FlowSolver(site.grid).solve(Controller(site, 0.0).flow_request(0.0))
     except NotConverged as error:
         if doubts := unit_doubts(site):
             raise InputError("\n".join([f"{error}. These may be why:", *doubts])) from None
         raise
+    _check_field(site, calm)
+    return calm
+
+
+def _check_field(site: Site, calm: FlowResult) -> None:
+    """A network near its limit can have two solutions, and the two solvers can each find another."""
+    head_kw = float(physics_for(site.grid).solve(calm.request.metered_kw[None]).head_kw[0])
+    if abs(head_kw - calm.metered.head_kw) > 0.1 + 1e-3 * abs(head_kw):
+        both = f"{head_kw:,.1f} kW at the head, and the controller's {calm.metered.head_kw:,.1f}"
+        raise InputError(
+            f"{site.feeder.title} is too near voltage collapse to simulate: the field's solver finds {both}"
+        )
 
 
 def field_notices(site: Site, trace: Trace, start_s: float, winds: Mapping[str, Trace]) -> list[str]:
@@ -115,7 +128,7 @@ def check_site(site: Site) -> dict[str, Any]:
         "reference_head_kw": round(calm.reference.head_kw, 3),
         "bid_per_mwh": {name: bid if isinstance(bid, str) else round(bid, 6) for name, bid in bids.items()},
         "widened_limits": calm.network.widened,
-        "buses": len(site.grid.buses),
+        "buses": site.grid.bus_count,
         "notices": site.grid.notices,
         "warnings": [*unit_doubts(site), *bid_doubts(site, _mean_avoided_per_mwh(site))],
     }

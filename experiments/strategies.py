@@ -63,7 +63,7 @@ class Bidder:
         return self.bid != before
 
     def _as_one_bid(self, answer: object, view: View) -> Bid:
-        bids = answer if isinstance(answer, list | tuple) else [answer]
+        bids: Sequence[Any] = answer if isinstance(answer, list | tuple) else [answer]
         if not all(isinstance(bid, Bid) for bid in bids):
             raise self._failure(view, f"returned {answer!r:.80}. It must return a Bid, a list of them, or None")
         steps = [step for bid in bids for step in bid.all_steps if step.price_per_mwh]

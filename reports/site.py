@@ -13,7 +13,7 @@ def site_lines(site: Site, facts: dict[str, Any]) -> Iterator[str]:
     transformers = sum(line.transformer for line in grid.lines)
     yield f"Site '{site.name}' is valid: {site.feeder.title}, {site.market.mode} market."
     yield (
-        f"  Buses: {len(grid.buses)}, fed at {', '.join(map(str, grid.heads))}. "
+        f"  Buses: {grid.bus_count}, fed at {', '.join(map(str, grid.heads))}. "
         f"Lines: {len(grid.lines) - transformers}. Transformers: {transformers}. "
         f"Load: {sum(grid.load_kw):,.1f} kW. Generation: {sum(grid.generation_kw):,.1f} kW."
     )

@@ -17,11 +17,12 @@ from ..strategies import BUILT_IN_BID, Bidder, Strategy, UserCodeError, users_tr
 log = structlog.get_logger()
 
 _VALID_FOR_S = 60.0
+_REPEAT_S = 0.5  # Of wall time, so that it is soon enough for a daemon whose clock runs 60 times as fast.
 
 
 class LiveBidder:
-    """Every view is answered, heartbeats too. So a bid stands while this runs, also across a restart of the daemon, and
-    runs out within a minute if this process dies or its strategy hangs."""
+    """The bid is repeated between views. So it stands while this runs, also across a restart of the daemon, and runs
+    out within a minute if this process dies or its strategy hangs."""
 
     def __init__(self, site: Site, trader: str, strategy: Strategy, broker: Broker) -> None:
         self._trader = trader
@@ -41,11 +42,13 @@ class LiveBidder:
             connection = tasks.create_task(self.link.run())
             while not self._stopping:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._has_view.wait(), 0.1)
+                    await asyncio.wait_for(self._has_view.wait(), _REPEAT_S)
                 self._has_view.clear()
                 view, self._view = self._view, None
                 if view:
-                    await self._answer(view)
+                    await self._consider(view)
+                if self.link.fault is None and (view or self._bidder.bid is not BUILT_IN_BID):
+                    self.link.send(Packet(self._trader, self._bidder.bid))
             self.link.send(Packet(self._trader, BUILT_IN_BID))
             await self.link.flush()
             connection.cancel()
@@ -56,11 +59,10 @@ class LiveBidder:
             self._view = packet.body
             self._has_view.set()
 
-    async def _answer(self, view: View) -> None:
+    async def _consider(self, view: View) -> None:
         try:
             # In a thread, so that a slow strategy does not cost the connection.
             await asyncio.to_thread(self._bidder.consider, view)
         except UserCodeError as error:
             if self._throttle.allows("strategy"):
                 log.error("the built-in bid stands in", reason=str(error), traceback=users_traceback(error))
-        self.link.send(Packet(self._trader, self._bidder.bid))

@@ -1,5 +1,6 @@
 """Why a run removed little of the fluctuation, or missed its target. The market is looked at as each minute ends."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -42,7 +43,8 @@ class Causes:
         row = np.array([1.0, minute.shortage_kw, minute.baseline_head_kw - self._first_kw])
         self._products += np.outer(row, row)
         if unmet := findings.get("unmet"):
-            self._unmet[unmet] += 1
+            # Its size differs from minute to minute, and only its causes are counted.
+            self._unmet.update(re.sub(r"[\d,]+ kW ", "", unmet).split("; "))
         if self._is_short(minute):
             self._uncovered.update(self._why_short(findings))
 
@@ -51,7 +53,7 @@ class Causes:
         site = self._site
         if site.market.mode == "off" or not (site.pools or site.batteries or site.operator.trades):
             return []
-        said = self._commonest(self._unmet, "the operator did not get all that it asked for:")
+        said = self._commonest(self._unmet, "the operator's status said that")
         left = measured["residual_fluctuation_time_weighted"]
         if site.operator.head != "off" or left is None or left < _MUCH_LEFT:
             return said

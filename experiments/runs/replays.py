@@ -3,8 +3,9 @@
 import inspect
 import shutil
 import tempfile
+import warnings
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from datetime import date
 from pathlib import Path
@@ -16,7 +17,7 @@ from ...daemon.books.ledger import Ledger
 from ...daemon.service.recording import Journal
 from ...market import Mode
 from ...protocols import InputError
-from ...protocols.errors import notice, suggest
+from ...protocols.errors import Notice, noticed, suggest
 from ...protocols.messages import Message, Packet
 from ...reports.figures import flat_figures
 from ...reports.progress import Playing
@@ -82,8 +83,7 @@ def replay(
     if progress:
         with Playing(scenario.describe(), scenario.start_s, scenario.end_s, scenario.trace.zone) as playing:
             return play_in_temporary_folder(scenario, step_s, playing.show)
-    for text in scenario.notices:
-        notice(text)
+    warn_caller(scenario.notices)
     return play_in_temporary_folder(scenario, step_s)
 
 
@@ -103,10 +103,18 @@ def compare(
         for key in {*own, *shared} - known.keys():
             raise InputError(f"replay has no argument '{key}'; {suggest(key, known)}")
     rows = {}
-    for name, own in cases.items():
-        arguments: dict[str, Any] = {"site": site, "wind": wind, **shared, **own}
-        rows[name] = flat_figures(replay(**arguments).figures)
+    with noticed() as notices:
+        for name, own in cases.items():
+            arguments: dict[str, Any] = {"site": site, "wind": wind, **shared, **own}
+            rows[name] = flat_figures(replay(**arguments).figures)
+    warn_caller(notices)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("case")
+
+
+def warn_caller(notices: Iterable[str]) -> None:
+    """Each once, as from the user's own line that called the function that calls this."""
+    for text in dict.fromkeys(notices):
+        warnings.warn(text.replace("Give --wind FILE", "Give a wind file"), Notice, stacklevel=3)
 
 
 def replay_into(out: Path, scenario: Scenario, step_s: float | None, compare_whole: bool) -> dict[str, Any]:

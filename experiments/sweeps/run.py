@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 
 from ...protocols import InputError, Site
-from ...protocols.errors import first_line, notice
+from ...protocols.errors import first_line
 from ...protocols.extras import require_extra
 from ...protocols.files.trace import Trace
 from ...reports.figures import flat_figures
 from ...reports.terminal import output_file
-from ..runs.replays import play_in_temporary_folder
+from ..runs.replays import play_in_temporary_folder, warn_caller
 from ..scenario import Stretch, scenario_of
 from .grid import Case, read_grid
 from .table import Row, columns_of, label, write_results
@@ -60,10 +60,9 @@ def sweep(
         raise InputError(f"sweep: give a file or keys, but not both. Name a site as site={str(grid)!r}")
     source = Path(grid) if isinstance(grid, str | PathLike) else {**(grid or {}), **keys}
     swept = run_sweep(source, None if out is None else Path(out), scheduler, workers, lambda _: None)
-    for text in swept.notices:
-        notice(text)
+    warn_caller(swept.notices)
     if failed := [row["error"] for row in swept.rows if row["error"]]:
-        notice(f"{len(failed):,} of {len(swept.rows):,} runs failed; see the column error. The first: {failed[0]}")
+        warn_caller([f"{len(failed):,} of {len(swept.rows):,} runs failed; see the column error. First: {failed[0]}"])
     return pd.DataFrame(swept.rows).reindex(columns=columns_of(swept.rows))
 
 

@@ -54,6 +54,7 @@ def sites(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 4)
 @given(sites(), st.lists(st.floats(0, 7), min_size=2, max_size=8))
 def test_a_pool_never_loses_by_trading_and_the_books_balance(tmp_path_factory, site, speeds):
@@ -76,6 +77,7 @@ def test_a_pool_never_loses_by_trading_and_the_books_balance(tmp_path_factory, s
         assert by_account[buyer.id].lines["trades"] <= by_account[buyer.id].traded_kwh * buyer.bid_per_mwh / 1000 + 0.01
 
 
+@pytest.mark.slow
 def test_two_runs_write_the_same_files(tmp_path):
     def run(*more):
         done = gridtick("replay", "--duration", "90m", "--out", tmp_path, *more)

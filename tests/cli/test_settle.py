@@ -169,6 +169,7 @@ def test_many_members_get_error_bars_or_a_refusal(write):
     assert "shapley is sampled" in shown
 
 
+@pytest.mark.slow
 def test_the_wind_farm_study_is_never_outside_the_core_by_default():
     result = runpy.run_path(str(ROOT / "examples/wind_farms.py"))["study"](shared("data"))
     outside = {rule: outcome["periods_outside_core"] for rule, outcome in result["by_rule"].items()}

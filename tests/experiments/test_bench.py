@@ -11,6 +11,7 @@ from gridtick.experiments.bench.rig import Measured
 from rig import gridtick
 
 
+@pytest.mark.slow
 def test_quick_runs_give_a_row_beside_each_peer():
     done = gridtick("bench", "cycle", "large", "latency", "help", "--quick", "--json")
     assert done.returncode == 0, done.stderr
@@ -27,6 +28,7 @@ def test_quick_runs_give_a_row_beside_each_peer():
     assert large["limits_binding"] >= 3
 
 
+@pytest.mark.slow
 def test_pandapowers_optimal_power_flow_solves_the_same_market(site):
     market = Market(site, 4, bought_kw=100, sold_kw=1000)
     welfare = optimal_power_flow(market.program, ac=True)(market.book)
