@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .file_flags import FileFlags, WindFlags
+from .file_flags import FileFlags, PriceFlags, WindFlags
 from .options import AsJson, with_groups
 
 app = typer.Typer()
@@ -23,7 +23,7 @@ Currency = Annotated[
 @app.command()
 @with_groups
 def settle(
-    files: FileFlags,
+    files: PriceFlags,
     file: Annotated[
         Path, typer.Argument(help="CSV: period, member, contract_mwh, actual_mwh, and penalties or prices.")
     ],
@@ -103,7 +103,7 @@ def bid(
 @app.command()
 @with_groups
 def contract(
-    files: FileFlags,
+    files: PriceFlags,
     file: Annotated[Path, typer.Argument(help="CSV: time, then each producer's output in MW.")],
     prices: Annotated[list[Path], _PRICES],
     day_ahead: Annotated[

@@ -20,11 +20,15 @@ DAYS = 30  # For fitting, and as many again afterwards.
 FIRST_DAYS = [datetime(2016, month, 1, tzinfo=UTC) for month in (1, 2, 3, 4)]  # Of each tenant's wind.
 
 
-def net_demand_mw(data: Path, turbine_size: float) -> np.ndarray:
-    """By day, hour and tenant. Each turbine is `turbine_size` times its tenant's peak load."""
-    wind = wind_series(data / "wind/nwtc-m2-2014-2018-hourly.csv")
+def read_data(data: Path) -> tuple[pd.Series, np.ndarray]:
+    """The wind, and the workload by the hour."""
+    wind = wind_series(data / "wind/nwtc-m2-2014-2018-hourly.csv", zone="UTC")
     every_5_min = load_series(data / "workload/google-2019-5min.csv", "avg_cpu", step_s=300)
-    cpu = every_5_min.resample("1h").mean().to_numpy()
+    return wind, every_5_min.resample("1h").mean().to_numpy()
+
+
+def net_demand_mw(wind: pd.Series, cpu: np.ndarray, turbine_size: float) -> np.ndarray:
+    """By day, hour and tenant. Each turbine is `turbine_size` times its tenant's peak load."""
     hours = np.arange(2 * DAYS * 24)
     demand = []
     for number, (tenant, first_day) in enumerate(zip(SITE.tenants, FIRST_DAYS, strict=True)):
@@ -55,7 +59,8 @@ def saving(fitted: np.ndarray, billed: np.ndarray) -> float:
 
 
 def main(data: Path) -> None:
-    days = {size: np.split(net_demand_mw(data, size), 2) for size in (0, 1, 2, 3, 4)}
+    wind, cpu = read_data(data)
+    days = {size: np.split(net_demand_mw(wind, cpu, size), 2) for size in (0, 1, 2, 3, 4)}
     fitted = days[2][0]
     print("With turbines of twice the peak load:")
     names = [tenant.id for tenant in SITE.tenants]

@@ -19,9 +19,13 @@ DAYS = 31  # Of history, and then of settlement.
 
 
 def study(data: Path) -> dict:
-    wind = wind_series(data / "wind/nwtc-m2-2014-2018-hourly.csv")
+    wind = wind_series(data / "wind/nwtc-m2-2014-2018-hourly.csv", zone="UTC")
     month = pd.date_range("2024-10-03", periods=DAYS * 24, freq="1h", tz="UTC")
-    quoted = price_frame([data / "prices/dk2-2024-day-ahead.csv", data / "prices/dk2-2024-balancing.csv"]).loc[month]
+    ahead = price_frame(data / "prices/dk2-2024-day-ahead.csv")
+    # The rules are made for two imbalance prices, so these are the up and down prices, and not the one that is billed.
+    two_prices = {"shortfall_column": "BalancingPowerPriceUpEUR", "surplus_column": "BalancingPowerPriceDownEUR"}
+    quoted = price_frame(data / "prices/dk2-2024-balancing.csv", **two_prices).loc[month]
+    quoted["day_ahead_per_mwh"] = ahead.day_ahead_per_mwh
     prices = quoted.to_numpy()
     penalties = [expected_penalties(row[0], prices[hour % 24 :: 24]) for hour, row in enumerate(prices)]
 

@@ -17,7 +17,7 @@ _DURATION_FLAGS = ("step", "duration", "series")
 def files_of(site: Site) -> list[str]:
     """Every file that it names, under whatever key. A site holds a file's name as an absolute path."""
     paths = (name for name in _texts_in(site.model_dump()) if Path(name).is_absolute())
-    return [name for name in dict.fromkeys([site.feeder.network, *paths]) if Path(name).is_file()]
+    return [name for name in dict.fromkeys([*site.feeder.files(site.grid), *paths]) if Path(name).is_file()]
 
 
 def _texts_in(value: object) -> Iterator[str]:

@@ -6,6 +6,7 @@ from datetime import UTC, date, tzinfo
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -139,6 +140,9 @@ def _as_trace(source: WindSource) -> Trace:
         trace = read_wind(Path(source))
     else:
         trace = trace_from_series(source)
+        # pandas may give one of pytz's zones, which the standard library takes for local mean time.
+        if pytz_name := getattr(trace.zone, "zone", None):
+            trace = replace(trace, zone=ZoneInfo(pytz_name))
     if trace.unit not in ("m/s", "kW"):
         raise InputError(f"wind: {trace.source} holds neither a speed nor a power. Set its attrs['unit'] to m/s or kW")
     return trace.no_faster_than(time_of(1))

@@ -118,13 +118,14 @@ def check_site(site: Site) -> dict[str, Any]:
     calm = vet(site)
     field_notices(site, synthetic_wind(SYNTHETIC_START_S, 60, 0), SYNTHETIC_START_S, {})
     flow = calm.metered
+    phase_pu = flow.by_phase()[0]
     bids = {trader.id: trader.bid_per_mwh for trader in (*site.buyers, *site.pools)}
     return {
         "site": site.name,
         "head_kw": round(flow.head_kw, 3),
         "loss_kw": round(flow.loss_kw, 3),
-        "lowest_voltage_pu": round(float(flow.voltage_pu.min()), 6),
-        "at_bus": site.grid.buses[int(flow.voltage_pu.argmin())],
+        "lowest_voltage_pu": round(float(phase_pu.min()), 6),
+        "at_bus": site.grid.bus_of_voltage(int(phase_pu.argmin())),
         "reference_head_kw": round(calm.reference.head_kw, 3),
         "bid_per_mwh": {name: bid if isinstance(bid, str) else round(bid, 6) for name, bid in bids.items()},
         "widened_limits": calm.network.widened,
@@ -135,10 +136,13 @@ def check_site(site: Site) -> dict[str, Any]:
 
 
 def _mean_avoided_per_mwh(site: Site) -> float:
-    """Over the price files' rows, or at the site's fixed prices. A shortfall that is cheap needs no cover."""
+    """Over the price files' rows, or else over a week. A shortfall that is cheap needs no cover."""
     schedules = price_schedules(site)
     quoted = [schedule.time_s for schedule in schedules if schedule.name == "shortfall_per_mwh"]
-    terms, times_s = Terms(schedules), np.concatenate(quoted or [np.zeros(1)])
+    times_s = np.concatenate([np.zeros(0), *quoted])
+    if not times_s.size:
+        times_s = SYNTHETIC_START_S + np.arange(0, 7 * 86_400, 900)
+    terms = Terms(schedules)
     shortfall = fill(terms.at("shortfall_per_mwh", times_s), site.prices.shortfall_per_mwh)
     day_ahead = fill(terms.at("day_ahead_per_mwh", times_s), site.prices.day_ahead_per_mwh)
     return float((shortfall - day_ahead).clip(min=0).mean())

@@ -80,6 +80,7 @@ def test_a_producer_sells_more_when_surplus_is_dearer(tmp_path):
 
 def test_the_tenant_study_saves_more_with_larger_turbines():
     study = runpy.run_path(str(ROOT / "examples/tenants.py"))
-    fitted = [np.split(study["net_demand_mw"](shared("data"), size), 2)[0] for size in (1, 2, 4)]
+    wind, cpu = study["read_data"](shared("data"))
+    fitted = [np.split(study["net_demand_mw"](wind, cpu, size), 2)[0] for size in (1, 2, 4)]
     # A separate prototype, on other stretches of the same files, saved 4%, 8% and 20%.
     assert [study["saving"](days, days) for days in fitted] == pytest.approx([0.04, 0.08, 0.20], abs=0.02)

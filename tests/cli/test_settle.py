@@ -133,7 +133,7 @@ def test_names_in_another_code_page_need_the_flag(tmp_path):
     ("name", "flags", "day_ahead", "shortfall"),
     [
         ("dk1-2025-imbalance-15min.csv", [], "SpotPriceEUR", "ImbalancePriceEUR"),
-        ("dk2-2024-balancing.csv", ["--day-ahead", 60], 60, "BalancingPowerPriceUpEUR"),
+        ("dk2-2024-balancing.csv", ["--day-ahead", 60], 60, "ImbalancePriceEUR"),
         ("dk2-2024-day-ahead.csv", ["--shortfall", 900, "--surplus", -90], "SpotPriceEUR", 900),
     ],
 )

@@ -1,3 +1,4 @@
+import functools
 import re
 import tomllib
 from pathlib import Path
@@ -12,8 +13,12 @@ TEXT = EXAMPLE.read_text()
 SITE2_SPEAKS = "real_time_price_per_kwh = 0.13\nmax_reduction_kwh = 35000\nmax_increase_kwh = 35000\n"
 
 
-@pytest.fixture
-def shift(tmp_path):
+@pytest.fixture(scope="module")
+def shift(tmp_path_factory):
+    """An event is worked out once, however many tests look at it."""
+    tmp_path = tmp_path_factory.mktemp("events")
+
+    @functools.cache
     def shift(text):
         (tmp_path / "event.toml").write_text(text)
         return invoke_json("shift", tmp_path / "event.toml")

@@ -103,7 +103,7 @@ def test_a_site_wind_start_and_duration_may_each_be_given_in_several_forms(site)
         replay(tables, dict.fromkeys(site.load_kw, WIND), start=pd.Timestamp(start), duration=timedelta(seconds=90)),
     ]
     assert runs[0].figures["reduction_kwh"] > 0
-    assert all(run.figures["totals_micro"] == runs[0].figures["totals_micro"] for run in runs)
+    assert [run.figures["totals_micro"] for run in runs] == [runs[0].figures["totals_micro"]] * 4
     assert str(runs[2].minutes.index[0]) == "2025-01-01 09:30:00+09:00"
 
 

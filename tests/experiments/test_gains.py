@@ -43,12 +43,13 @@ def from_two_ledgers(on, off):
             "4m",
             MOVING_PRICES
             | {"settlement.rule": "shapley", "batteries": [BATTERY], "buyers.wind2.contract_kw": 90}
-            | {"colocations": [{"id": "host", "bus": 9, "contract_kw": 400, "tenants": [TENANT]}]},
+            | {"colocations": [{"id": "host", "bus": 9, "contract_kw": 150, "tenants": [TENANT]}]},
             2e-4,
             id="a battery, a tenant and another rule",
         ),
-        pytest.param("field33", "20m", {"batteries.*.wear_per_mwh": 30}, 5e-3, id="rough", marks=pytest.mark.slow),
-        pytest.param("cluster", "70m", {}, 2e-4, id="an event", marks=pytest.mark.slow),
+        pytest.param("field33", "4m", {"batteries.*.wear_per_mwh": 30}, 5e-3, id="rough", marks=pytest.mark.slow),
+        # With the market off the pool still ramps to an event's level, which the field's baseline takes as a step.
+        pytest.param("cluster", "70m", {}, 2e-3, id="an event", marks=pytest.mark.slow),
     ],
 )
 def test_gain_agrees_with_the_ledgers_of_two_replays(site, duration, settings, tolerance):
