@@ -29,7 +29,8 @@ class _OnTheMinute:
     """Sends these reports at the start, and on every minute."""
 
     def __init__(self, start_s: float, reports: Callable[[float], Packets]) -> None:
-        self.due_s, self._reports = start_s, reports
+        self.due_s = start_s
+        self._reports = reports
 
     def act(self, now_s: float) -> Packets:
         self.due_s = now_s // 60 * 60 + 60
@@ -58,7 +59,8 @@ class Field:
     ) -> None:
         if step_s is not None and not _LEAST_STEP_S <= step_s < math.inf:
             raise InputError(f"the step of the series is {step_s:g} s. Give one of at least 1 ms")
-        self.site, self._on_minute = site, on_minute
+        self.site = site
+        self._on_minute = on_minute
         self._now_s = self._start_s = start_s
         self._minute_s = start_s // 60 * 60
         run = Run(trace, winds or {}, start_s, start_s if trace_start_s is None else trace_start_s)
@@ -69,7 +71,8 @@ class Field:
         self._recorder = Recorder(plant, start_s, series)
         self._meters = Meters(plant, self._recorder, start_s, random)
         self._cluster = SimulatedCluster(site, start_s, self._follow_routes)
-        self._inbound, self._outbound = Wire(site.simulation, "in"), Wire(site.simulation, "out")
+        self._inbound = Wire(site.simulation, "in")
+        self._outbound = Wire(site.simulation, "out")
         self._targets = Outbox()  # The yardstick for the figures is neither delayed nor lost.
 
         # Meters come last, so that they see all that happens at their instant.
@@ -96,7 +99,8 @@ class Field:
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         """Take a route or a dispatch. It acts when the field is next advanced past its arrival."""
-        kind, now_s = type(packet.body), max(now_s, self._now_s)
+        kind = type(packet.body)
+        now_s = max(now_s, self._now_s)
         if kind is Route or (kind is Dispatch and packet.address in self._dispatched):
             self._inbound.put([packet], now_s)
             self._due_s = min(self._due_s, self._inbound.due_s)
@@ -115,7 +119,8 @@ class Field:
         return packets + self._cluster.reports(now_s) + self._meters.close(now_s)
 
     def summary(self) -> dict[str, Any]:
-        plant, recorder = self._plant, self._recorder
+        plant = self._plant
+        recorder = self._recorder
         summary = {
             **recorder.by_minute.summary(),
             "residual_fluctuation_time_weighted": recorder.figures.by_time.residual,
@@ -133,7 +138,8 @@ class Field:
 
     def totals(self) -> Totals:
         """Up to the minute that has just ended, when `on_minute` calls it."""
-        plant, by_time = self._plant, self._recorder.figures.by_time
+        plant = self._plant
+        by_time = self._recorder.figures.by_time
         extra_kwh = {tenant.id: 0.0 for tenant in plant.tenants}
         extra_kwh |= {pool.id: -pool.reduction_kwh for pool in plant.pools}
         extra_kwh |= {battery.id: battery.charged_kwh - battery.discharged_kwh for battery in plant.batteries}

@@ -48,7 +48,8 @@ class _Tracking:
     """The errors with the market and without. `target_kw` has a column for each."""
 
     def __init__(self) -> None:
-        self.market, self.baseline = _Errors(), _Errors()
+        self.market = _Errors()
+        self.baseline = _Errors()
         self._spread = Spread()
 
     def add(self, columns: Columns, target_kw: np.ndarray, seconds: np.ndarray, is_cap: bool) -> None:
@@ -80,7 +81,8 @@ class _TargetFigures:
 
     def __init__(self, is_cap: bool) -> None:
         self._is_cap = is_cap
-        self._whole, self._settled = _Tracking(), _Tracking()
+        self._whole = _Tracking()
+        self._settled = _Tracking()
 
     def add(self, columns: Columns, target_kw: np.ndarray, seconds: np.ndarray, settled_s: np.ndarray) -> None:
         self._whole.add(columns, target_kw, seconds, self._is_cap)
@@ -114,12 +116,17 @@ class _Limits:
     """One side's record against the limits. `prefix` picks its columns."""
 
     def __init__(self, site: Site, prefix: str) -> None:
-        self._site, self._prefix = site, prefix
-        self._cap, self._export, self._voltage = _Excess(FLAT_KW), _Excess(FLAT_KW), _Excess(1e-9)
-        self._lowest_pu, self._highest_pu = math.inf, -math.inf
+        self._site = site
+        self._prefix = prefix
+        self._cap = _Excess(FLAT_KW)
+        self._export = _Excess(FLAT_KW)
+        self._voltage = _Excess(1e-9)
+        self._lowest_pu = math.inf
+        self._highest_pu = -math.inf
 
     def add(self, columns: Columns, seconds: np.ndarray) -> None:
-        grid, operator = self._site.grid, self._site.operator
+        grid = self._site.grid
+        operator = self._site.operator
         head_kw = columns[f"{self._prefix}head_kw"]
         if operator.head == "cap":
             self._cap.add(head_kw - columns["target_kw"], seconds)
@@ -163,9 +170,11 @@ def error_of(head_kw: np.ndarray, target_kw: np.ndarray, is_cap: bool) -> np.nda
 
 class Figures:
     def __init__(self, site: Site, start_s: float) -> None:
-        self._operator, self._settled_s = site.operator, start_s + SETTLING_S
+        self._operator = site.operator
+        self._settled_s = start_s + SETTLING_S
         self.by_time = Spread()
-        self._limits, self._baseline_limits = _Limits(site, ""), _Limits(site, "baseline_")
+        self._limits = _Limits(site, "")
+        self._baseline_limits = _Limits(site, "baseline_")
         self._target = _TargetFigures(is_cap=site.operator.head == "cap")
         self._average = _TargetFigures(is_cap=False)
         self._standing = _Errors()

@@ -29,7 +29,8 @@ class Shown(NamedTuple):
 
 class _Register:
     def __init__(self, habits: MeterHabits, start_s: float) -> None:
-        self._habits, self._start_s = habits, start_s
+        self._habits = habits
+        self._start_s = start_s
         self._offset_kwh = habits.start_kwh
         restarts = [(habits.reset_after_s, 0.0), (habits.swapped_after_s, habits.swapped_kwh)]
         self._restarts = sorted((start_s + after_s, kwh) for after_s, kwh in restarts if after_s is not None)
@@ -67,8 +68,10 @@ class Habits:
     """One meter's. A meter that is a sum of parts sends a reading as each part comes in, with the rest as they were."""
 
     def __init__(self, habits: MeterHabits, start_s: float) -> None:
-        self._habits, self._start_s = habits, start_s
-        self._energy, self._export = _Register(habits, start_s), _Register(habits, start_s)
+        self._habits = habits
+        self._start_s = start_s
+        self._energy = _Register(habits, start_s)
+        self._export = _Register(habits, start_s)
         self._wrong_value_s = self._after(habits.wrong_value_after_s)
         self._clock_back_s = self._after(habits.clock_back_after_s)
         self._last: Shown | None = None
@@ -78,7 +81,8 @@ class Habits:
 
     def show(self, now_s: float, truth: Truth) -> list[Shown]:
         whole = self._whole(now_s, truth)
-        last, self._last = self._last, whole
+        last = self._last
+        self._last = whole
         parts = self._habits.parts if last else 1
         readings = [_partly(last or whole, whole, part, parts) for part in range(1, parts + 1)]
         if self._wrong_value_s <= now_s and whole.energy_kwh is not None:
@@ -88,7 +92,9 @@ class Habits:
 
     def _whole(self, now_s: float, truth: Truth) -> Shown:
         habits = self._habits
-        p_kw, in_kwh, out_kwh = truth.p_kw, truth.net_kwh + truth.export_kwh, truth.export_kwh
+        p_kw = truth.p_kw
+        in_kwh = truth.net_kwh + truth.export_kwh
+        out_kwh = truth.export_kwh
         if habits.reversed:
             p_kw = -p_kw
             in_kwh, out_kwh = out_kwh, in_kwh

@@ -36,7 +36,8 @@ class Wire:
     """One direction. It keeps the order of what it does not lose."""
 
     def __init__(self, settings: SimulationSection, name: str) -> None:
-        self._settings, self._name = settings, name
+        self._settings = settings
+        self._name = name
         self._random = random.Random(f"{settings.seed} {name}")
         self._under_way: deque[tuple[float, Packet[Message]]] = deque()
         self._perfect = not (settings.delay_ms or settings.loss or settings.dropout)

@@ -47,7 +47,9 @@ class Meters:
     """All are read at the start, and then on the multiples of their period. `random` is for `meter_noise`."""
 
     def __init__(self, plant: Plant, recorder: Recorder, start_s: float, random: np.random.Generator) -> None:
-        self._plant, self._recorder, self._random = plant, recorder, random
+        self._plant = plant
+        self._recorder = recorder
+        self._random = random
         self._settings = plant.site.simulation
         self._flow = PowerFlow(plant.site)
         self._voltage_random = random_for(self._settings.seed, "voltage")
@@ -92,10 +94,14 @@ class Meters:
 
     def _buses(self, now_s: float) -> _Buses:
         demand = self._plant.now(now_s)
-        kw, kvar, voltage_pu = demand.net_kw[0], demand.kvar[0], []
+        kw = demand.net_kw[0]
+        kvar = demand.kvar[0]
+        voltage_pu = []
         if self._flow.follows_voltage or self._settings.voltage:
             solved = self._flow.solve(demand)
-            kw, kvar, voltage_pu = solved.drawn_kw[0], solved.drawn_kvar[0], solved.voltage_pu[0].tolist()
+            kw = solved.drawn_kw[0]
+            kvar = solved.drawn_kvar[0]
+            voltage_pu = solved.voltage_pu[0].tolist()
         net_kwh, export_kwh = self._recorder.registers_kwh(now_s)
         noise = self._settings.meter_noise * self._random.standard_normal(len(kw))
         return _Buses(
@@ -139,7 +145,8 @@ class Meters:
 
 
 def _meters_by_period(plant: Plant, start_s: float) -> dict[float, list[_Meter]]:
-    grid, settings = plant.site.grid, plant.site.simulation
+    grid = plant.site.grid
+    settings = plant.site.simulation
     tenants = {tenant.id: tenant for tenant in plant.tenants}
     by_period: dict[float, list[_Meter]] = {}
     places = [(name, None, tenant) for name, tenant in tenants.items()] + [(str(bus), bus, None) for bus in grid.buses]

@@ -135,9 +135,11 @@ class Plant:
         rows = self._time_s.searchsorted(starts_s, side="right") - 1
         demand = self._planned.rows(rows)
         baseline = demand._replace(net_kw=demand.net_kw.copy())
-        added_kw, moved_kw = {}, {}
+        added_kw = {}
+        moved_kw = {}
         for twin in self.dispatched:
-            kw, untraded_kw = twin.added(starts_s, seconds), twin.added_with_no_market(starts_s, seconds)
+            kw = twin.added(starts_s, seconds)
+            untraded_kw = twin.added_with_no_market(starts_s, seconds)
             demand.net_kw[:, twin.bus] += kw
             baseline.net_kw[:, twin.bus] += untraded_kw
             added_kw[twin.id] = kw

@@ -17,9 +17,11 @@ _BATCH_CELLS = 500_000  # States times buses. It bounds the memory that a minute
 
 
 class _Solution(NamedTuple):
-    """`by_voltage_kw` is what each bus draws beyond its load at 1 p.u., or 0 if loads do not follow the voltage."""
+    """`columns` are the feeder's, and `twin_columns` those of its pools and batteries. `by_voltage_kw` is what each bus
+    draws beyond its load at 1 p.u., or 0 if loads do not follow the voltage."""
 
     columns: Columns
+    twin_columns: Columns
     states: States
     by_voltage_kw: np.ndarray | float
     baseline_by_voltage_kw: np.ndarray | float
@@ -48,25 +50,38 @@ class _Solver:
             columns["target_kw"] = plant.operator.target.means(starts_s, seconds)
         if plant.site.operator.head == "smooth":
             columns["standing_kw"] = plant.operator.standing.means(starts_s, seconds)
+        twin_columns: Columns = {}
         for twin in (*plant.pools, *plant.batteries):
-            columns[f"{twin.id}_kw"] = states.added_kw[twin.id]
-            columns |= twin.columns(starts_s, seconds)
-        return _Solution(columns, states, *by_voltage_kw)
+            _extend(twin_columns, {f"{twin.id}_kw": states.added_kw[twin.id], **twin.columns(starts_s, seconds)})
+        return _Solution(columns, twin_columns, states, *by_voltage_kw)
 
 
-def _shown(columns: Columns, plant: Plant) -> Columns:
-    """Without those that serve only the figures."""
+def _extend(columns: Columns, more: Columns) -> Columns:
+    """A participant with an id such as "head" must not replace the column of that name."""
+    for name, values in more.items():
+        while name in columns:
+            name = f"participant_{name}"
+        columns[name] = values
+    return columns
+
+
+def _shown(solution: _Solution, plant: Plant) -> Columns:
+    """Its columns, without those that serve only the figures."""
     hidden = {"baseline_lowest_voltage_pu", "baseline_highest_voltage_pu"}
     if not (plant.exporters or plant.batteries or plant.tenants or any(plant.site.grid.generation_kw)):
         hidden.add("highest_voltage_pu")
-    return {name: values for name, values in columns.items() if name not in hidden}
+    columns = {name: values for name, values in solution.columns.items() if name not in hidden}
+    return _extend(columns, solution.twin_columns)
 
 
 class Series:
     """Hands `on_series` the state at every `step_s` from the start."""
 
     def __init__(self, plant: Plant, start_s: float, step_s: float, on_series: Callable[[Columns], None]) -> None:
-        self._plant, self._start_s, self._step_s, self._on_series = plant, start_s, step_s, on_series
+        self._plant = plant
+        self._start_s = start_s
+        self._step_s = step_s
+        self._on_series = on_series
         self._solver = _Solver(plant)
         self._done = 0
 
@@ -79,8 +94,8 @@ class Series:
             # A change at a row's own instant shows in that row, however the two times were rounded.
             after_s = time_s + TOLERANCE_S
             solution = self._solver.solve(after_s, np.zeros(len(steps)))
-            columns = _shown(solution.columns, self._plant) | {"time": time_s}
-            self._on_series(self._plant.consumer_columns(after_s, solution.states) | columns)
+            columns = _shown(solution, self._plant) | {"time": time_s}
+            self._on_series(_extend(columns, self._plant.consumer_columns(after_s, solution.states)))
 
 
 class Recorder:
@@ -90,10 +105,12 @@ class Recorder:
     """
 
     def __init__(self, plant: Plant, start_s: float, series: Series | None) -> None:
-        self._plant, self._series = plant, series
+        self._plant = plant
+        self._series = series
         self._solver = _Solver(plant)
         self.until_s = self._start_s = start_s
-        self.figures, self.by_minute = Figures(plant.site, start_s), Spread()
+        self.figures = Figures(plant.site, start_s)
+        self.by_minute = Spread()
         self._net_kwh, self._export_kwh, self.by_voltage_kwh = np.zeros((3, len(plant.site.grid.buses)))
         self.shortage_kwh = 0.0
         self._latest: _Solution | None = None
@@ -126,7 +143,7 @@ class Recorder:
     def _record(self, starts_s: np.ndarray, seconds: np.ndarray) -> None:
         self._latest = solution = self._solver.solve(starts_s, seconds)
         self.figures.add(solution.columns, seconds)
-        self._minute.append(solution.columns)
+        self._minute.append(_shown(solution, self._plant))
         hours = seconds / 3600
         drawn_kw = solution.states.demand.net_kw + solution.by_voltage_kw
         self._net_kwh += hours @ drawn_kw
@@ -139,15 +156,19 @@ class Recorder:
         """For the minute that started at `minute_s`, in which some time has passed."""
         self.record_until(now_s)
         assert self._latest is not None
-        columns, states = self._latest.columns, self._latest.states
-        head_kw, baseline_head_kw = float(columns["head_kw"][-1]), float(columns["baseline_head_kw"][-1])
+        columns = self._latest.columns
+        states = self._latest.states
+        head_kw = float(columns["head_kw"][-1])
+        baseline_head_kw = float(columns["baseline_head_kw"][-1])
         self.by_minute.add(np.array([[head_kw, baseline_head_kw]]), np.ones(1))
 
-        self._last_minute, self._minute = self._minute, []
+        self._last_minute = self._minute
+        self._minute = []
         # The loop's first steps would always be the worst, so any later minute outranks them.
         rank = (minute_s >= self._start_s + SETTLING_S, self._badness(now_s))
         if rank > self._worst:
-            self._worst, self._worst_minute = rank, self._last_minute
+            self._worst = rank
+            self._worst_minute = self._last_minute
 
         pools = self._plant.pools
         return Minute(
@@ -166,18 +187,18 @@ class Recorder:
         seconds = np.append(columns["time"][1:], end_s) - columns["time"]
         head_kw = columns["head_kw"]
         error_kw = head_kw - head_kw @ seconds / seconds.sum()
-        if "target_kw" in columns:
+        if self._plant.site.operator.trades:
             missed_kw = error_of(head_kw, columns["target_kw"], self._plant.site.operator.head == "cap")
             error_kw = np.where(np.isnan(missed_kw), error_kw, missed_kw)
         return float(error_kw**2 @ seconds)
 
     @property
     def last_minute(self) -> Columns | None:
-        return _shown(_joined(self._last_minute), self._plant) if self._last_minute else None
+        return _joined(self._last_minute) if self._last_minute else None
 
     @property
     def worst_minute(self) -> Columns | None:
-        return _shown(_joined(self._worst_minute), self._plant) if self._worst_minute else None
+        return _joined(self._worst_minute) if self._worst_minute else None
 
 
 def _joined(parts: list[Columns]) -> Columns:

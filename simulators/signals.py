@@ -78,9 +78,12 @@ class Playback(NamedTuple):
         value, next_s = self.at(start_s)
         if next_s >= end_s:
             return Steps.steady(start_s, value)
-        trace, lap_s = self.trace, self.trace.end_s - self.trace.start_s
-        after_s, before_s = start_s + self.lead_s + TOLERANCE_S, end_s + self.lead_s - TOLERANCE_S
-        times, values = [np.array([start_s])], [np.array([value])]
+        trace = self.trace
+        lap_s = self.trace.end_s - self.trace.start_s
+        after_s = start_s + self.lead_s + TOLERANCE_S
+        before_s = end_s + self.lead_s - TOLERANCE_S
+        times = [np.array([start_s])]
+        values = [np.array([value])]
         for lap in range(int((after_s - trace.start_s) // lap_s), int((before_s - trace.start_s) // lap_s) + 1):
             first, last = trace.time_s.searchsorted([after_s - lap * lap_s, before_s - lap * lap_s], side="right")
             times.append(trace.time_s[first:last] + lap * lap_s - self.lead_s)

@@ -21,7 +21,8 @@ class Dispatched(ABC):
     """
 
     def __init__(self, name: str, bus: int) -> None:
-        self.id, self.bus = name, bus
+        self.id = name
+        self.bus = bus
         self.due_s = math.inf
         self.responses: list[Response] = []
         self._command: Dispatch | None = None

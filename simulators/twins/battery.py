@@ -19,7 +19,8 @@ class SimulatedBattery(Dispatched):
 
     def __init__(self, battery: Battery, site: Site, start_s: float) -> None:
         super().__init__(battery.id, site.grid.index[battery.bus])
-        self.battery, self._one_way = battery, battery.model.one_way
+        self.battery = battery
+        self._one_way = battery.model.one_way
         lag_s = battery.response_s if battery.true_response_s is None else battery.true_response_s
         self._told = Response(0.0, start_s)
         self._power = Response(0.0, start_s, lag_s)
@@ -45,7 +46,8 @@ class SimulatedBattery(Dispatched):
         self.run_until(now_s)
         before_kw = self._power.at(now_s)
         if self._expires_s <= now_s:
-            self._command, self._expires_s = None, math.inf
+            self._command = None
+            self._expires_s = math.inf
             self._tell(0.0, now_s)
         return self._settle(before_kw, now_s)
 
@@ -57,7 +59,8 @@ class SimulatedBattery(Dispatched):
 
     def _settle(self, before_kw: float, now_s: float) -> Packets:
         """Stop at a limit, find when to look again, and report if that is due or the power has jumped."""
-        kw, target_kw = self._power.at(now_s), self._power.target
+        kw = self._power.at(now_s)
+        target_kw = self._power.target
         # The power stays between these two, so no limit is reached sooner than at the one or at the other.
         if min(self._seconds_left(kw), self._seconds_left(target_kw)) < _CUT_OFF_S:
             kw = kw if self._seconds_left(kw) >= _CUT_OFF_S else 0.0
@@ -80,7 +83,8 @@ class SimulatedBattery(Dispatched):
     def run_until(self, now_s: float) -> None:
         if now_s <= self._now_s:
             return
-        first_kw, target_kw = self._power.at(self._now_s), self._power.target
+        first_kw = self._power.at(self._now_s)
+        target_kw = self._power.target
         if first_kw * target_kw < 0:  # Charging and discharging lose differently, so part them where the power turns.
             turns_s = self._now_s + self._power.lag_s * math.log(1 - first_kw / target_kw)
             self._flow_until(min(turns_s, now_s))

@@ -43,12 +43,15 @@ class SimulatedBuyer(Dispatched):
 
     def __init__(self, buyer: Buyer, site: Site, run: Run, loads: Loads, contracts: Terms) -> None:
         super().__init__(buyer.id, site.grid.index[buyer.bus])
-        self.buyer, self._loads, self._contracts = buyer, loads, contracts
+        self.buyer = buyer
+        self._loads = loads
+        self._contracts = contracts
         true_share = (buyer.true_power_coefficient or buyer.power_coefficient) / buyer.power_coefficient
         self._kw_at_1_m_s = true_share * buyer.wind_kw(1.0)
         self._turbine = SimulatedTurbine(buyer, site.simulation, run, self._wind_kw) if buyer.has_turbine else None
         self._sun = sun_of(buyer, site.simulation, run) if buyer.solar_kw else None
-        self._anemometer, self._pyranometer = _Sensor(), _Sensor()
+        self._anemometer = _Sensor()
+        self._pyranometer = _Sensor()
         self.draw = self._generation = Steps.steady(run.start_s, 0.0)
         self._curtailment = Response(0.0, run.start_s)
         self.responses = [self._curtailment]
@@ -74,7 +77,8 @@ class SimulatedBuyer(Dispatched):
 
     def shortage_kw(self, times_s: np.ndarray) -> np.ndarray:
         """Its draw beyond its contract, before any curtailment."""
-        contract_kw, name = self.buyer.contract_kw, f"contract/{self.id}"
+        contract_kw = self.buyer.contract_kw
+        name = f"contract/{self.id}"
         if name in self._contracts:
             contract_kw = fill(self._contracts.at(name, times_s), contract_kw)
         return np.maximum(self.draw.at(times_s) - contract_kw, 0.0)
@@ -89,7 +93,8 @@ class SimulatedBuyer(Dispatched):
             packets.append(Packet(self.id, SolarSample(ts=now_s, p_kw=round(self._pyranometer.take(), 6))))
         if self._expires_s <= now_s:
             self.run_until(now_s)
-            self._command, self._expires_s = None, math.inf
+            self._command = None
+            self._expires_s = math.inf
             self._curtailment.aim(now_s, 0.0)
         self.due_s = min(self._anemometer.due_s, self._pyranometer.due_s, self._expires_s)
         return packets

@@ -32,7 +32,8 @@ class HeadMeter:
     """`head_kw` gives the true power at an instant."""
 
     def __init__(self, keys: HeadMeterKeys, seed: int, start_s: float, head_kw: Callable[[float], float]) -> None:
-        self._keys, self._head_kw = keys, head_kw
+        self._keys = keys
+        self._head_kw = head_kw
         self._random = random_for(seed, "head")
         self._faulty_from_s = start_s + keys.fault_after_s - TOLERANCE_S
         self._faulty_to_s = self._faulty_from_s + (keys.fault_for_s or math.inf)

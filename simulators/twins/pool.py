@@ -22,8 +22,11 @@ class SimulatedPool(Dispatched):
 
     def __init__(self, pool: Pool, site: Site, start_s: float, model: PoolModel | None = None) -> None:
         super().__init__(pool.id, site.grid.index[pool.bus])
-        self.pool, self._model, self._most_kw = pool, model, site.most_kw[f"pool/{pool.id}"]
-        self._kw_per_server, self._idle_kw = pool.model.kw_per_server, pool.model.power_kw(0)
+        self.pool = pool
+        self._model = model
+        self._most_kw = site.most_kw[f"pool/{pool.id}"]
+        self._kw_per_server = pool.model.kw_per_server
+        self._idle_kw = pool.model.power_kw(0)
         self._servers = pool.servers
         self._ramp_servers = int(lots_per_cycle(site.market.ramp_kw_per_cycle, self._kw_per_server))
         # `_level` is the servers that would be busy with nothing sold. With no command, it returns to `_resting`.
@@ -40,7 +43,8 @@ class SimulatedPool(Dispatched):
         self._report_period_s = 1 / report_hz if report_hz else None
         self.due_s = self._report_due_s = start_s if report_hz else math.inf
 
-        self.requests, self._untraded_requests = Requests(pool), Requests(pool)
+        self.requests = Requests(pool)
+        self._untraded_requests = Requests(pool)
         self._energy_kwh = self.reduction_kwh = self.market_revenue = self._travel_kw = 0.0
         self._now_s = start_s
 
@@ -94,7 +98,8 @@ class SimulatedPool(Dispatched):
 
     def _tell(self, busy: int, level: int, now_s: float) -> None:
         self._travel_kw += abs(busy - self._told_busy) * self._kw_per_server
-        self._told_busy, self._level = busy, level
+        self._told_busy = busy
+        self._level = level
         self._told.aim(now_s, self._kw_of(busy))
         if self._model:
             self._ask_model(self._model, now_s)
@@ -123,7 +128,8 @@ class SimulatedPool(Dispatched):
     def run_until(self, now_s: float) -> None:
         if (seconds := now_s - self._now_s) <= 0:
             return
-        kw, untraded_kw = self._draw.mean(self._now_s, now_s), self._untraded_draw.mean(self._now_s, now_s)
+        kw = self._draw.mean(self._now_s, now_s)
+        untraded_kw = self._untraded_draw.mean(self._now_s, now_s)
         self._now_s = now_s
         level = self.busy_at(untraded_kw)
         self.requests.serve(seconds, self.busy_at(kw), level)
@@ -136,7 +142,8 @@ class SimulatedPool(Dispatched):
 
     def report(self, now_s: float) -> Packet[PoolReport]:
         self.run_until(now_s)
-        kw, revenue = self._draw.at(now_s), self.requests.revenue + self.market_revenue
+        kw = self._draw.at(now_s)
+        revenue = self.requests.revenue + self.market_revenue
         report = PoolReport(
             ts=now_s,
             busy_servers=round(self.busy_at(kw), 6),

@@ -9,7 +9,8 @@ class Requests:
     """
 
     def __init__(self, pool: Pool) -> None:
-        self._per_server_s, self._deadline_s = pool.requests_per_server_s, pool.deadline_s
+        self._per_server_s = pool.requests_per_server_s
+        self._deadline_s = pool.deadline_s
         self._dearest_first = pool.shedding_order[::-1]
         self.arrivals_per_s = pool.arrivals_per_s
         self.queued = self.served = self.forwarded = self.revenue = 0.0
@@ -28,7 +29,8 @@ class Requests:
         """The mean over the busy servers. The cheapest tier is the first to be shed."""
         if len(self._dearest_first) == 1 or busy <= 0:
             return self._dearest_first[0].revenue_per_request
-        total, left = 0.0, busy
+        total = 0.0
+        left = busy
         for tier in self._dearest_first:
             servers = min(left, tier.share * max(level, busy))
             total += servers * tier.revenue_per_request

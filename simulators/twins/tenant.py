@@ -16,7 +16,9 @@ class SimulatedTenant:
     """Each minute is worked out ahead as `draw`. `bus` is its place in the feeder's arrays."""
 
     def __init__(self, tenant: Tenant, host: Colocation, site: Site, run: Run) -> None:
-        self.id, self.host, self.bus = tenant.id, host.id, site.grid.index[host.bus]
+        self.id = tenant.id
+        self.host = host.id
+        self.bus = site.grid.index[host.bus]
         self._tenant = tenant
         self._turbine = SimulatedTurbine(tenant, site.simulation, run, lambda speeds: -tenant.net_kw(0.0, speeds))
         self._workload = None

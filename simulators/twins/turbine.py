@@ -29,7 +29,8 @@ class SimulatedTurbine:
         run: Run,
         described_kw: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._owner, self._described_kw = owner, described_kw
+        self._owner = owner
+        self._described_kw = described_kw
         self._source, self.in_kw = _wind_of(owner, settings, run)
         self._rotor_kw: float | None = None
 

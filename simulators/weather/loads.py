@@ -32,8 +32,10 @@ class Loads:
     """
 
     def __init__(self, site: Site, run: Run, random: np.random.Generator) -> None:
-        self._site, self._random = site, random
-        grid, settings = site.grid, site.simulation
+        self._site = site
+        self._random = random
+        grid = site.grid
+        settings = site.simulation
         self._net_kw = np.array(site.background_kw)
         self._load_kw = self._net_kw + grid.generation_kw
         self._kvar = np.array(grid.load_kvar)

@@ -90,7 +90,8 @@ class Drift:
     """Independent Gaussian processes of unit variance, each of which forgets with a time constant of `memory_s`."""
 
     def __init__(self, random: np.random.Generator, count: int, memory_s: float) -> None:
-        self._random, self._memory_s = random, memory_s
+        self._random = random
+        self._memory_s = memory_s
         self._last = random.standard_normal(count)
 
     def steps(self, count: int, step_s: float) -> np.ndarray:

@@ -53,7 +53,8 @@ def sun_of(buyer: Buyer, settings: SimulationSection, run: Run) -> Source:
 
 def _from_file(buyer: Buyer, named: SolarFile, run: Run) -> Source:
     record = run.open(named, lambda: read_solar(Path(named.file), named.column, named.unit, named))
-    unit, peak = record.trace.unit, float(record.trace.values.max())
+    unit = record.trace.unit
+    peak = float(record.trace.values.max())
     if peak <= 0:
         raise InputError(f"{named.file}: there is no sun in it at any time. Check the column")
     if named.fit == "peak" or not (named.fit or unit or named.scale):

@@ -39,7 +39,9 @@ class Kaimal:
     """Gusts of unit variance."""
 
     def __init__(self, random: np.random.Generator, length_m: float, step_s: float) -> None:
-        self._random, self._length_m, self.step_s = random, length_m, step_s
+        self._random = random
+        self._length_m = length_m
+        self.step_s = step_s
         self._last = random.standard_normal(len(_TIME_CONSTANTS))
 
     def gusts(self, count: int, mean_m_s: float) -> np.ndarray:
@@ -59,7 +61,9 @@ class SteadyWind:
     """One mean speed for the whole run, with the whole spectrum."""
 
     def __init__(self, mean_m_s: float, intensity: float, kaimal: Kaimal) -> None:
-        self._mean_m_s, self._intensity, self._kaimal = mean_m_s, intensity, kaimal
+        self._mean_m_s = mean_m_s
+        self._intensity = intensity
+        self._kaimal = kaimal
 
     def between(self, start_s: float, end_s: float) -> Steps:
         if not self._intensity:
@@ -82,7 +86,9 @@ class TurbulentWind:
     """Gusts over a slow record. The record supplies what is slower than its samples, each of which keeps its mean."""
 
     def __init__(self, slow: Playback, intensity: float, kaimal: Kaimal, start_s: float) -> None:
-        self._slow, self._intensity, self._kaimal = slow, intensity, kaimal
+        self._slow = slow
+        self._intensity = intensity
+        self._kaimal = kaimal
         self._next = self._sample_from(start_s)
         self._edge_m_s = self._next.base_m_s
         self._made = self._make()

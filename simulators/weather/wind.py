@@ -13,7 +13,8 @@ from scipy.special import log_ndtr
 
 from ...protocols.files.trace import Trace
 
-_WEIBULL_SHAPE, _WEIBULL_SCALE_M_S = 1.477, 7.286
+_WEIBULL_SHAPE = 1.477
+_WEIBULL_SCALE_M_S = 7.286
 _VARIANCE_BY_MINUTES = {237.6: 0.9364, 1.649: 0.0636}
 
 

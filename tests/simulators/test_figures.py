@@ -76,6 +76,14 @@ def test_the_voltage_violation_is_that_of_the_worst_bus_over_time():
     assert voltage["baseline"]["violation_pu_s"] == pytest.approx(40 * (0.8 - before_pu), 1e-4)
 
 
+def test_a_participant_with_the_name_of_a_column_does_not_replace_it():
+    buyers = [{"id": "time", "bus": 2, "solar_kw": 1}, {"id": "baseline_head", "bus": 3, "solar_kw": 1}]
+    bench = FieldBench(site_with(buyers=buyers, pools=[{"id": "head", "bus": 1, "servers": 1000}]), step_s=1)
+    assert bench.finish(1)["by_time"]["mean_head_kw"] == pytest.approx(FEEDER_KW + 240, abs=0.001)
+    row = bench.series.loc[0, ["head_kw", "baseline_head_kw", "participant_head_kw", "participant_baseline_head_kw"]]
+    assert row.tolist() == pytest.approx([FEEDER_KW + 240, FEEDER_KW + 240, 240, 90], abs=0.001)
+
+
 def shaken(site, seconds, step_s=None):
     bench, random = FieldBench(site, (5, 3), step_s), np.random.default_rng(5)
     for at_s in np.arange(1, 4 * seconds) / 4:
@@ -106,6 +114,7 @@ def test_the_figures_of_a_rough_plant_are_those_of_its_fine_series():
         assert extra_kwh[name] == pytest.approx(with_kwh - without_kwh, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_run():
     bench = FieldBench(site_with("field33", simulation={"head": {"hz": 0}, "turbulence_hz": 1}), (5, 3))
     held = []
