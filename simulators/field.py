@@ -69,7 +69,8 @@ class Field:
         self._dispatched = {twin.id: twin for twin in plant.dispatched}
         series = Series(plant, start_s, step_s, on_series) if step_s and on_series else None
         self._recorder = Recorder(plant, start_s, series)
-        self._meters = Meters(plant, self._recorder, start_s, random)
+        self._flow = PowerFlow(site)  # For the power flows that a reading waits for.
+        self._meters = Meters(plant, self._flow, self._recorder, start_s, random)
         self._cluster = SimulatedCluster(site, start_s, self._follow_routes)
         self._inbound = Wire(site.simulation, "in")
         self._outbound = Wire(site.simulation, "out")
@@ -79,7 +80,6 @@ class Field:
         actors: list[Actor] = [*plant.buyers, self._cluster, *plant.pools, *plant.batteries]
         actors += [_OnTheMinute(start_s, self._minute_reports), self._meters]
         if head_meter := HeadMeter.of(site, start_s, self._head_kw):
-            self._head_flow = PowerFlow(site)
             actors.append(head_meter)
         self._agenda = Agenda(actors)
         self._due_s = start_s
@@ -209,4 +209,4 @@ class Field:
         return reports + self._cluster.reports(now_s)
 
     def _head_kw(self, now_s: float) -> float:
-        return float(self._head_flow.solve(self._plant.now(now_s)).head_kw[0])
+        return float(self._flow.solve(self._plant.now(now_s)).head_kw[0])

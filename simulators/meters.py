@@ -46,12 +46,14 @@ class _Buses(NamedTuple):
 class Meters:
     """All are read at the start, and then on the multiples of their period. `random` is for `meter_noise`."""
 
-    def __init__(self, plant: Plant, recorder: Recorder, start_s: float, random: np.random.Generator) -> None:
+    def __init__(
+        self, plant: Plant, flow: PowerFlow, recorder: Recorder, start_s: float, random: np.random.Generator
+    ) -> None:
         self._plant = plant
         self._recorder = recorder
         self._random = random
         self._settings = plant.site.simulation
-        self._flow = PowerFlow(plant.site)
+        self._flow = flow
         self._voltage_random = random_for(self._settings.seed, "voltage")
         self._by_period = _meters_by_period(plant, start_s)
         self._due_s = dict.fromkeys(self._by_period, start_s)
