@@ -9,8 +9,8 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from gridtick.cli.ledger import run_verify
 from gridtick.daemon.books.ledger import Ledger
+from gridtick.experiments.ledger import verify
 from gridtick.experiments.offline import replay
 from gridtick.experiments.scenario import Scenario
 from gridtick.protocols import load_site
@@ -41,7 +41,9 @@ def main(days: int) -> bool:
 
         with closing(Ledger(Path(folder, "ledger.sqlite"))) as ledger:
             replay(Scenario(site.model_copy(update=changes), wind, START_S, START_S + days * DAY_S), ledger, report)
-        return run_verify(ledger.location, None, as_json=False)
+        checked = verify(ledger.location)
+        print("\n".join([f"{checked['periods']:,} periods recomputed", *checked["differences"]]))
+        return not checked["differences"]
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from .options import (
     Market,
     Record,
     SiteFile,
+    duration_option,
 )
 
 app = typer.Typer(
@@ -128,8 +129,19 @@ def examples(folder: Annotated[Path, typer.Argument(help="No file in it is overw
 
 
 @app.command()
-def check(site: SiteFile = None, as_json: AsJson = False) -> None:
+def check(
+    site: SiteFile = None,
+    broker: Annotated[str | None, typer.Option(metavar="URL", help="With --listen: the broker to listen on.")] = None,
+    listen: Annotated[float | None, duration_option("Listen this long, and show each input as it is heard.")] = None,
+    as_json: AsJson = False,
+) -> None:
     """Validate a site file, solve its power flow, and warn of likely mistakes."""
+    if (broker is None) != (listen is None):
+        raise typer.BadParameter("give both --broker and --listen, such as --listen 30s")
+    if broker and listen:
+        from .listen import listen_to_site
+
+        return listen_to_site(site, broker, listen, as_json)
     from ..experiments.sites import check_site
     from ..protocols import load_site
     from ..reports.site import site_lines

@@ -52,7 +52,7 @@ def bench(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME]...", help="cycle, large, lateness, latency, meters, pages, replay, month, help."
+            metavar="[NAME]...", help="cycle, large, lateness, latency, meters, pages, replay, month, files, help."
         ),
     ] = None,
     wind: Annotated[Path | None, typer.Option(metavar="FILE", help="For the replays. Default: synthetic wind.")] = None,

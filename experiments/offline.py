@@ -9,7 +9,7 @@ from typing import Any
 
 from ..daemon.books.books import Books
 from ..daemon.books.ledger import Ledger
-from ..daemon.service.recording import Journal
+from ..daemon.service.recording import Recorder
 from ..daemon.service.stepper import Stepper
 from ..protocols.messages import Message, Packet, View
 from ..simulators import Field
@@ -33,11 +33,11 @@ class VirtualSite:
         ledger: Ledger | None,
         on_published: Callable[[Packet[Message]], None],
         on_reading: Callable[[Packet[Message]], None] | None = None,
-        journal: Journal | None = None,
+        recorder: Recorder | None = None,
     ) -> None:
         site = scenario.site
         self.field = field
-        self.stepper = Stepper(site, scenario.start_s, ledger and Books(site, ledger), journal)
+        self.stepper = Stepper(site, scenario.start_s, ledger and Books(site, ledger), recorder)
         self._end_s, self._on_published, self._on_reading = scenario.end_s, on_published, on_reading
         self._bidders = {
             trader: Bidder(site, trader, strategy, _UNTIL_REPLACED_S)

@@ -5,7 +5,7 @@ from pathlib import Path
 from .. import examples
 from ..protocols import InputError, load_site
 from ..protocols.errors import suggest
-from ..protocols.mqtt.mosquitto import mosquitto_files
+from ..protocols.mqtt.mosquitto import make_queue_folder, mosquitto_files
 from ..protocols.site.loading import BUILT_IN
 
 
@@ -28,6 +28,7 @@ def write_mosquitto(site_file: Path, folder: Path) -> list[Path]:
     written = [path for path in files if path.name == "acl" or not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        make_queue_folder(folder)
         for path in written:
             path.touch(0o600 if path.name == "passwords" else 0o644)
             path.write_text(files[path], encoding="utf-8")

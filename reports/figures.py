@@ -70,7 +70,7 @@ def target_headline(summary: Summary) -> str | None:
         return f"Head power was over its cap for {over_s} s, against {without_s} s with the market off."
     error_kw, without_kw = figure(target["rms_error_kw"]), figure(market_off(target)["rms_error_kw"])
     return (
-        f"Head power kept within {error_kw} kW of its target, as an RMS weighted by time, "
+        f"Head power was {error_kw} kW from its target, as an RMS weighted by time, "
         f"against {without_kw} kW with the market off."
     )
 

@@ -42,7 +42,7 @@ def gain_blocks(summary: Summary) -> Iterator[Block]:
 def _verdict(details: dict[str, Any], currency: str) -> Iterator[Block]:
     losers = sorted((name for name in details if details[name]["gain"] <= -_CENT), key=lambda n: details[n]["gain"])
     if not losers:
-        yield text("Nobody is worse off than with the market off.", "good")
+        yield text("No buyer or seller is worse off than with the market off.", "good")
     for name in losers[:_LOSERS_NAMED]:
         own = details[name]
         yield text(f"{name} loses {figure(-own['gain'])} {currency}: {_why_it_loses(own)}.", "warn")
@@ -97,6 +97,8 @@ def _operator(account: dict[str, float], summary: Summary) -> str:
         got.append(_change("the voltage violation", voltage, "violation_pu_s", "p.u.-seconds"))
     verb = "paid" if account["cost"] >= 0 else "earned"
     said = f"The operator {verb} {figure(abs(account['cost']))} {summary['currency']}"
+    if abs(account["cost"] - account["paid"]) >= _CENT:
+        said += ", counting the contract that its trades moved at the day-ahead price"
     said += f". For that, {', and '.join(got)}." if got else ", and had nothing to put right."
     if abs(account["rent"]) >= _CENT:
         said += f" Apart from that, it took {figure(account['rent'])} in congestion rent."

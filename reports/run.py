@@ -54,7 +54,7 @@ def run_sections(
     """
     sections = {"": list(_lead(summary))}
     if gains := list(gain_blocks(summary)):
-        sections["Who gains"] = gains
+        sections["With the market, and without"] = gains
     sections["Over time"] = list(_over_time(minutes, zone, wind_unit))
     drawn_s = set()
     for title, columns in close_ups.items():

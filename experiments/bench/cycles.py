@@ -27,8 +27,10 @@ class Market:
     """A controller whose traders bid at random, `changing` of them anew in each cycle."""
 
     def __init__(self, site: Site, changing: int, bought_kw: float, sold_kw: float) -> None:
-        self._site, self._changing, self._random = site, changing, np.random.default_rng(0)
-        self._controller, self._topics = Controller(site, _START_S), Topics.of_daemon(site)
+        self._site, self._changing = site, changing
+        self._random = np.random.default_rng(0)
+        self._controller = Controller(site, _START_S)
+        self._topics = Topics.of_daemon(site)
         flows = FlowSolver(site.grid).solve(self._controller.flow_request(_START_S))
         self._controller.receive_flow(flows, _START_S)
         self.program = Program(site, flows)
@@ -38,11 +40,14 @@ class Market:
 
     def _cycle(self, changing: int) -> float:
         """Its seconds."""
-        controller, sign, (price, quantity) = self._controller, self.program.sign, map(np.copy, self.book)
+        controller = self._controller
+        sign = self.program.sign
+        price, quantity = map(np.copy, self.book)
         chosen = self._random.permutation(len(sign))[:changing]
         price[chosen] = self._random.uniform(100, 400, changing) + 200 * (sign[chosen] > 0)
         quantity[chosen] = self._random.uniform(0.1, 1, changing) * self._most_kw[chosen]
-        self.book, now_s = Book(price, quantity), time_of(controller.cycle)
+        self.book = Book(price, quantity)
+        now_s = time_of(controller.cycle)
         prices, quantities = (-sign * price).tolist(), quantity.tolist()
         bids = [
             Packet(self._site.traders[n].id, Bid(price_per_mwh=prices[n], quantity_kw=quantities[n]))
@@ -58,7 +63,8 @@ class Market:
 
     def clearing_alone(self) -> Callable[[Book], float]:
         """The part of our cycle that a solver also does, to run as one of the peers."""
-        buses, buys = [at + 1 for at in self.program.at], (self.program.sign > 0).tolist()
+        buses = [at + 1 for at in self.program.at]
+        buys = (self.program.sign > 0).tolist()
         auction = Auction(self.program.flows.network, buses, buys)
         return lambda book: auction.clear(*book).energy_per_mwh
 
@@ -67,7 +73,9 @@ class Market:
 
         We and the peers take turns, so that a change in the machine's speed falls on all.
         """
-        ours, theirs, worst, binding = [], {name: [] for name in peers}, 0.0, []
+        ours, binding = [], []
+        theirs = {name: [] for name in peers}
+        worst = 0.0
         gc.freeze()  # As the service does.
         for number in range(rounds):
             books = []
@@ -75,14 +83,16 @@ class Market:
                 ours.append(self._cycle(self._changing))
                 books.append(self.book)
             for name, (solve, per_round) in peers.items():
-                for book in books[: int((number + 1) * per_round) - int(number * per_round)] if solve else ():
+                turns = int((number + 1) * per_round) - int(number * per_round)
+                for book in books[:turns]:
                     began = time.perf_counter()
                     if solve and solve(book) is not None:
                         theirs[name].append(time.perf_counter() - began)
             if not (clearing := self._controller.clearing):
                 raise ArithmeticError(self._controller.solver_fault)
             welfare = float((self.program.sign * self.book.price) @ clearing.position_kw)
-            worst = max(worst, abs(welfare - (best := self.program.linprog(self.book))) / max(best, 1.0))
+            best = self.program.linprog(self.book)
+            worst = max(worst, abs(welfare - best) / max(best, 1.0))
             binding.append(np.count_nonzero(clearing.limit_prices))
         medians = {name: float(np.median(times)) * 1000 if times else None for name, times in theirs.items()}
         return (
@@ -98,7 +108,8 @@ def _faster(work: str, ours: float, peer: str, theirs: float | None, times: int 
 
 
 def built_in(setting: Setting) -> Iterator[Row]:
-    market = Market(site := load_site(), len(site.traders), bought_kw=100, sold_kw=1000)
+    site = load_site()
+    market = Market(site, len(site.traders), bought_kw=100, sold_kw=1000)
     peers: dict[str, Peer] = {
         "linprog": (market.program.linprog, 10),
         "rundcopp": (optimal_power_flow(market.program, ac=False), 1),

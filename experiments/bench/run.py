@@ -11,7 +11,7 @@ from pathlib import Path
 from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...reports.terminal import console, print_json, print_table
-from . import commands, cycles, messages, punctuality
+from . import commands, cycles, files, messages, punctuality
 from .rows import Row, Setting
 
 BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
@@ -23,6 +23,7 @@ BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "pages": punctuality.open_pages,
     "replay": commands.replay_day,
     "month": commands.replay_month,
+    "files": files.large_files,
     "help": commands.help_time,
 }
 
@@ -41,7 +42,7 @@ def run_bench(names: list[str], setting: Setting, as_json: bool) -> None:
         listed = [{"benchmark": name, **asdict(row), "ratio": row.ratio} for name, row in rows]
         print_json({"machine": machine, "quick": setting.quick, "rows": listed})
     else:
-        show([row for _, row in rows], f"{machine}{'. Quick runs prove nothing' * setting.quick}")
+        show([row for _, row in rows], f"{machine}. Quick runs prove nothing" if setting.quick else machine)
 
 
 def show(rows: list[Row], title: str) -> None:

@@ -18,7 +18,7 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
-from ...daemon.service.recording import Journal
+from ...daemon.service.recording import Recorder
 from ...daemon.service.service import Service
 from ...daemon.service.workers import Workers, follow_parent
 from ...grid import NotConverged
@@ -144,10 +144,10 @@ def _play_part(part: Part, pipe: Connection, *arguments: Any) -> None:
 async def _daemon_part(
     pipe: Connection, scenario: Scenario, broker: Broker, clock: Clock, ledger: str, record: Path | None
 ) -> _Finished:
-    with Workers() as workers, closing(Journal(record)) as journal:
+    with Workers() as workers, closing(Recorder(record)) as recorder:
         # A simulation must never write to the real devices that its site file may name.
         site = scenario.site.model_copy(update={"inputs": [], "villas": [], "modbus": []})
-        service = Service(site, broker, ledger, workers, clock, pipe.send, journal)
+        service = Service(site, broker, ledger, workers, clock, pipe.send, recorder)
         async with asyncio.TaskGroup() as tasks:
             cues = tasks.create_task(_follow_cues(pipe, clock, service.stop))
             readiness = tasks.create_task(_say_when_ready(pipe, service))

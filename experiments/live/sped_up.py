@@ -12,9 +12,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ...daemon.service.health import Herald, refuse_a_second_daemon
-from ...daemon.service.recording import Journal
+from ...daemon.service.claim import SiteClaim
+from ...daemon.service.recording import Recorder
+from ...daemon.service.status import LAST_WILL, StatusPublisher
 from ...daemon.service.timing import TICK_S, Timing
+from ...grid import NotConverged
 from ...protocols import InputError, Site
 from ...protocols.clock import Clock
 from ...protocols.logs import configure_logs
@@ -40,13 +42,16 @@ def play_sped_up(
     scenario: Scenario, speed: float, broker: Broker, results: Results, playing: Playing, record: Path | None
 ) -> tuple[dict[str, Any], CloseUps]:
     configure_logs(logging.ERROR)
-    with closing(Journal(record)) as journal:
+    with closing(Recorder(record)) as recorder:
         paced = _Paced(scenario, speed, broker, playing)
         with (
-            virtual_site(scenario, results, playing.show, on_packet=paced.publish, journal=journal) as site,
+            virtual_site(scenario, results, playing.show, on_packet=paced.publish, recorder=recorder) as site,
             stop_signals_deferred(paced.stop),  # An exit from inside the event loop would leave its tasks half ended.
         ):
-            measured = run_loop(paced.play(site, journal))
+            try:
+                measured = run_loop(paced.play(site, recorder))
+            except* NotConverged as errors:
+                raise errors.exceptions[0] from None
     return measured, close_ups(site.field)
 
 
@@ -59,11 +64,12 @@ class _Paced:
     def __init__(self, scenario: Scenario, speed: float, broker: Broker, playing: Playing) -> None:
         self._scenario, self._speed, self._broker, self._playing = scenario, speed, broker, playing
         self._clock = Clock(scenario.start_s, released_at=math.inf)  # It stands wherever the run has got to.
-        self._herald, self._timing = Herald(self._clock), Timing()
+        self._status = StatusPublisher(self._clock)
+        self._timing = Timing()
         self._topics = _outside_inputs(scenario.site)
         self._inputs: list[Packet[Message]] = []
         self._newest: dict[tuple[str, str], Packet[Message]] = {}
-        session = Session(qos=0, will=Status(state="offline", reasons=["lost"]))
+        session = Session(qos=0, will=LAST_WILL)
         self._link = Link(broker, self._topics, self._clock, self._inputs.append, session)
         self._stop_asked = False
 
@@ -73,19 +79,21 @@ class _Paced:
         else:
             self._newest[packet.body.kind, packet.address] = packet
 
-    async def play(self, site: VirtualSite, journal: Journal) -> dict[str, Any]:
+    async def play(self, site: VirtualSite, recorder: Recorder) -> dict[str, Any]:
         """Returns the field's summary, with the demo's own keys."""
-        await self._refuse_a_bad_broker()
         site.stepper.controller.watch([trader.id for trader in self._scenario.site.traders])
         async with asyncio.TaskGroup() as tasks:
-            endless = [tasks.create_task(job()) for job in (self._link.run, journal.run)]
+            claim = SiteClaim(self._scenario.site, self._broker)
+            endless = [tasks.create_task(claim.run())]
+            await self._wait_for(claim)
+            endless += [tasks.create_task(job()) for job in (self._link.run, recorder.run)]
             await self._link.tried.wait()
             began = time.monotonic()
             await self._keep_pace(site, began)
             took_s = time.monotonic() - began
             measured = {} if self._stop_asked else site.finish()
             self._send_newest()
-            self._herald.announce(Status(state="offline", reasons=["stopped"]), self._link)
+            self._status.announce(Status(state="offline", reasons=["stopped"]), self._link)
             await self._link.flush()
             for task in endless:
                 task.cancel()
@@ -96,14 +104,14 @@ class _Paced:
     def stop(self) -> None:
         self._stop_asked = True
 
-    async def _refuse_a_bad_broker(self) -> None:
+    async def _wait_for(self, claim: SiteClaim) -> None:
         give_up_at = time.monotonic() + _BROKER_WAIT_S
 
         def waited_too_long() -> bool:
-            return self._herald.status.state == "degraded" and time.monotonic() > give_up_at
+            return self._status.status.state == "degraded" and time.monotonic() > give_up_at
 
-        if not await refuse_a_second_daemon(self._scenario.site, self._broker, self._herald, waited_too_long):
-            raise InputError("; ".join(self._herald.status.reasons))
+        if not await claim.won(self._status, waited_too_long):
+            raise InputError("; ".join(self._status.status.reasons))
 
     async def _keep_pace(self, site: VirtualSite, began: float) -> None:
         start_s, end_s = self._scenario.start_s, self._scenario.end_s
@@ -114,8 +122,9 @@ class _Paced:
             self._clock.start_s = reached_s
             self._playing.reach(reached_s)
             self._send_newest()
-            status = Status(state="online", dropped=dict(self._link.dropped), **site.stepper.controller.findings)
-            if self._herald.announce(status, self._link):
+            if self._status.is_due("online", []):
+                status = Status(state="online", dropped=dict(self._link.dropped), **site.stepper.controller.findings)
+                self._status.announce(status, self._link)
                 self._link.send(Packet("", self._timing.metrics(reached_s)))
             if not said_behind and (wanted_s - reached_s) / self._speed > _BEHIND_S:
                 said_behind = True

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ...daemon.books.books import Books
 from ...daemon.books.ledger import Ledger
 from ...daemon.service.playback import Recording
 from ...protocols import Packet, load_site
@@ -59,7 +58,7 @@ def _play(recording: Recording, results: Results) -> dict[str, Any]:
         closing(Ledger(results.ledger)) as ledger,
         (results.folder / "dispatch.jsonl").open("w", encoding="utf-8") as orders,
     ):
-        compared = recording.play(Books(recording.site, ledger), on_packet)
+        compared = recording.play(recording.books(ledger), on_packet)
     return spread.summary() | {"against_recording": compared}
 
 

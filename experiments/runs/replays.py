@@ -14,7 +14,7 @@ from typing import Any, get_args
 import pandas as pd
 
 from ...daemon.books.ledger import Ledger
-from ...daemon.service.recording import Journal
+from ...daemon.service.recording import Recorder
 from ...market import Mode
 from ...protocols import InputError
 from ...protocols.errors import Notice, noticed, suggest
@@ -157,7 +157,7 @@ def virtual_site(
     on_minute: Callable[[Minute], None],
     step_s: float | None = None,
     on_packet: Callable[[Packet[Message]], None] | None = None,
-    journal: Journal | None = None,
+    recorder: Recorder | None = None,
 ) -> Iterator[VirtualSite]:
     """One that is ready to play into `results`. `on_packet` also sees the messages of both sides."""
 
@@ -173,7 +173,7 @@ def virtual_site(
     series = SeriesWriter(results.folder / "series.parquet", results.zone)
     with closing(series), closing(Ledger(results.ledger)) as ledger:
         field = scenario.make_field(end_minute, step_s=step_s, on_series=series.add if step_s else None)
-        site = VirtualSite(scenario, field, ledger, publish, on_packet, journal)
+        site = VirtualSite(scenario, field, ledger, publish, on_packet, recorder)
         yield site
 
 

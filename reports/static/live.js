@@ -4,8 +4,8 @@
 const choices = new URLSearchParams(location.search);
 let answeredAt = Date.now();
 
-function show(state, old) {
-  Object.assign(document.getElementById("state"), { textContent: state, className: state });
+function show(state, old, tone = "bad") {
+  Object.assign(document.getElementById("state"), { textContent: state, className: tone });
   Object.assign(document.getElementById("old"), { textContent: old ?? "", hidden: !old });
   document.body.classList.toggle("stale", Boolean(old));
 }
@@ -22,7 +22,7 @@ async function refresh() {
   answeredAt = Date.now();
   document.title = `${view.site}: ${view.state}`;
   document.getElementById("site").textContent = view.site;
-  show(view.state, view.old);
+  show(view.state, view.old, view.tone);
   if (asked === choices.toString() && !document.hidden) draw(view.sections);
 }
 

@@ -76,7 +76,7 @@ def test_the_papers_buyers_are_told_that_they_pay_for_smoothing():
 
 def test_with_bids_from_costs_nobody_loses():
     words = said({"buyers.*.bid_per_mwh": "avoided-cost", "prices.shortfall_per_mwh": 900, "pools.dc31.margin": 0.1})
-    assert words == "Nobody is worse off than with the market off."
+    assert words == "No buyer or seller is worse off than with the market off."
 
 
 def test_a_pool_that_bids_below_its_cost_is_told_so():
