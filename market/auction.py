@@ -1,11 +1,10 @@
-"""The clearing: a linear program on HiGHS, kept and edited from cycle to cycle.
+"""The clearing: a linear program, and the prices that support its optimum.
 
     maximise    sum(bid x) over buyers - sum(bid x) over sellers,     0 <= x <= quantity
     subject to  sum(L x) over buyers = sum(L x) over sellers          head power stays at the reference
                 the network's line and voltage limits
 
-A limit joins the model only once a solution breaks it, because few of them ever bind. With few bids, a merit order is
-tried first, and stands if it breaks no limit.
+With few bids, a merit order is tried first, and stands if it breaks no limit.
 """
 
 import math
@@ -14,29 +13,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
-import highspy
 import numpy as np
 
 from ..grid import Network
 from .merit import KW, PRICE, clear_by_merit, next_kw_price
+from .program import FEW, Program
 from .ties import share_ties
 
 Mode = Literal["loss-aware", "one-to-one", "off"]
-
-_FEW = 64  # Up to this many columns, setting them all is quicker than finding those that changed.
-_OPTIMAL = highspy.HighsModelStatus.kOptimal
-# The rows are few and already scaled, so a warm start needs none of these aids.
-_OPTIONS = {
-    "output_flag": False,
-    "presolve": "off",
-    "solver": "simplex",
-    "simplex_scale_strategy": 0,
-    "dual_simplex_cost_perturbation_multiplier": 0.0,
-}
-
-
-class SolverFailure(ArithmeticError):
-    """HiGHS found no optimum. Unless relief is demanded, trading nothing is always feasible."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +69,8 @@ class Auction:
         self.factor = np.where(at < 0, 1.0, self.bus_factor[at])
         self._buys = np.asarray(buys, dtype=bool)
         self._sign = np.where(self._buys, 1.0, -1.0)
-        self._columns, self._zeros = np.arange(len(at), dtype=np.int32), np.zeros(len(at))
-        self._cost, self._most = self._zeros, self._zeros
-        self._by_merit = len(at) <= _FEW and bool((self.factor > 0).all())
+        self._zeros = np.zeros(len(at))
+        self._by_merit = len(at) <= FEW and bool((self.factor > 0).all())
         self._factor_list, self._buys_list = self.factor.tolist(), self._buys.tolist()
 
         # Row 0 is the balance. Every row is scaled to kW, so that one tolerance suits volts and amperes alike.
@@ -101,8 +84,7 @@ class Auction:
         self._scale = np.where(largest > 1e-12, largest, 1.0)
         self._rows = rows / self._scale[:, None]
         self._no_limit_prices = np.zeros(len(network.room))
-        self._in_model = [0]
-        self._solver: highspy.Highs | None = None
+        self._program = Program(self._rows, self._place_of, self._sign)
         self.set_room(network.room)
 
     @cached_property
@@ -114,7 +96,6 @@ class Auction:
         """In place of the network's. Where it is negative, the trades must bring that much relief."""
         self._room = np.append(0.0, room) / self._scale
         self._most_used = self._room[1:] * self._scale[1:] + KW * self._scale[1:]
-        self._room_is_new = True
 
     def clear(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
         """A bid is the most that a buyer will pay, or the least that a seller will take."""
@@ -128,7 +109,7 @@ class Auction:
         return self._clear_within_limits(bid_per_mwh, quantity_kw)
 
     def _clear_within_limits(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
-        position, by_place, row_duals = self._solve(bid_per_mwh, quantity_kw)
+        position, by_place, duals = self._program.solve(bid_per_mwh, quantity_kw, self._room)
         holds, has_spare = position > KW, position + KW < quantity_kw
         floors, caps = np.where(self._buys, has_spare, holds), np.where(self._buys, holds, has_spare)
 
@@ -137,7 +118,7 @@ class Auction:
         limit_prices, limit_part, binding = self._no_limit_prices, self._zeros, [0]
         low, high = _energy_range(bid_per_mwh / self.factor, floors, caps)
         if low > high + PRICE:
-            limits, duals = self._in_model[1:], np.negative(row_duals[1:])
+            limits = self._program.in_model[1:]
             binding += [row for row, dual in zip(limits, duals.tolist(), strict=True) if dual > PRICE]
             limit_part = (duals @ self._rows[limits])[self._place_of]
             limit_prices = np.bincount(limits, duals / self._scale[limits], len(self._room))[1:]
@@ -162,57 +143,6 @@ class Auction:
             congestion=network.priced(clearing.limit_prices * ~network.is_voltage),
             voltage=network.priced(clearing.limit_prices * network.is_voltage),
         )
-
-    def _solve(self, bid: np.ndarray, quantity: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:
-        """The positions, their net at each place, and the duals of the rows in the model."""
-        highs, count = self._prepared_solver(), len(self._columns)
-        if not count:
-            return self._zeros, self._zeros, [0.0]
-        columns, cost, most = self._columns, -self._sign * bid, quantity
-        if count > _FEW:
-            columns = ((cost != self._cost) | (quantity != self._most)).nonzero()[0].astype(np.int32)
-            self._cost, self._most = cost, quantity.copy()
-            cost, most = cost[columns], quantity[columns]
-        highs.changeColsCost(len(columns), columns, cost)
-        highs.changeColsBounds(len(columns), columns, self._zeros, most)
-        while True:
-            highs.run()
-            if highs.getModelStatus() != _OPTIMAL:
-                raise SolverFailure(f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'")
-            solution = highs.getSolution()
-            position = np.minimum(np.maximum(np.fromiter(solution.col_value, float, count), 0.0), quantity)
-            by_place, rows = np.bincount(self._place_of, self._sign * position), self._tightest
-            if count > _FEW:  # No scaled coefficient is over 1, so a row with more room than this cannot be broken.
-                rows = rows[: self._rising_room.searchsorted(abs(by_place).sum()) + 1]
-            excess = self._tightest_rows[: len(rows)] @ by_place - self._room_outside[rows]
-            if excess[worst := int(excess.argmax())] <= 0:
-                return position, by_place, solution.row_dual
-            row = int(rows[worst])
-            self._add_row(highs, row, lower=-highspy.kHighsInf)
-            self._in_model.append(row)
-            self._room_outside[row] = math.inf
-
-    def _prepared_solver(self) -> highspy.Highs:
-        """It is made when it is first needed, and told of new room only then."""
-        if self._solver is None:
-            self._solver = highspy.Highs()
-            for option, value in _OPTIONS.items():
-                self._solver.setOptionValue(option, value)
-            self._solver.addVars(len(self._columns), self._zeros, self._zeros)
-            self._add_row(self._solver, 0, lower=0.0)
-        if self._room_is_new:
-            self._room_is_new = False
-            self._tightest = self._room.argsort(kind="stable")
-            self._tightest_rows, self._rising_room = self._rows[self._tightest], self._room[self._tightest]
-            self._room_outside = self._room + KW
-            self._room_outside[self._in_model] = math.inf
-            for number, row in enumerate(self._in_model[1:], start=1):
-                self._solver.changeRowBounds(number, -highspy.kHighsInf, self._room[row])
-        return self._solver
-
-    def _add_row(self, highs: highspy.Highs, row: int, lower: float) -> None:
-        values = self._rows[row][self._place_of] * self._sign
-        highs.addRow(lower, self._room[row], len(self._columns), self._columns, values)
 
 
 def _energy_range(at_head: np.ndarray, floors: np.ndarray, caps: np.ndarray) -> tuple[float, float]:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..grid import Network
-from .auction import Auction, Clearing, Mode, SolverFailure
+from .auction import Auction, Clearing, Mode
+from .program import SolverFailure
 
 _ANY_KW = 1e8
 _WITHIN_REACH = 0.999  # Relief is asked for up to this share of what is on offer, so that an offer sets its price.

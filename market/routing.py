@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from .auction import SolverFailure
 from .cluster import Cluster, Unservable
+from .program import SolverFailure
 
 # Of the money at stake. A gap relative to the optimum would chase fractions of a cent where that is near zero.
 _GAP = 2e-5

@@ -70,6 +70,15 @@ class OrderBook:
             asked_kw[column] = 0.0
         self.changed = True
 
+    def place_one(self, leg: int, price: float, kw: float, capped: bool) -> None:
+        """The same for one step, which is the usual bid, and much the most frequent call."""
+        if len(self._columns[leg]) > 1:
+            self.place(leg, [(price, kw)], capped)
+            return
+        self.price[leg], self._asked_kw[leg] = price, kw
+        self._ahead_kw[leg] = 0.0 if capped else -math.inf
+        self.changed = True
+
     def quantities(self) -> np.ndarray:
         """By column."""
         left_kw = self.available_kw[self.leg_of] - self._ahead_kw

@@ -53,7 +53,7 @@ class Dispatcher:
         return list(packets.values())
 
     def _choose(self, cycle: int) -> list[int]:
-        state = np.rint(self._holdings.table * 1e6)  # In millionths, below which a change is the solver's noise.
+        state = self._holdings.in_millionths()
         if cycle >= self._heartbeat_due:
             self._heartbeat, self._heartbeat_due = cycle, cycle + self._heartbeat_cycles
         differs = state != self._sent
@@ -63,7 +63,7 @@ class Dispatcher:
             chosen = self._most_urgent(chosen, state, cycle)
             self._sent[:, chosen] = state[:, chosen]
         else:
-            self._sent = state
+            self._sent = state.copy()
         self._sent_in[chosen] = cycle
         self.due = cycle + 1 if self.behind else self._heartbeat_due
         return chosen.tolist()

@@ -13,7 +13,13 @@ class Holdings:
     def __init__(self, slots: int) -> None:
         self.table = np.zeros((3, slots))
         self.kw, self.price_per_mwh, self.command = self.table
+        self._millionths = self.table.copy()
+
+    def in_millionths(self) -> np.ndarray:
+        """The table, rounded as it is told. Anything smaller is the solver's noise."""
+        self._millionths = np.rint(self.table * 1e6) + 0.0
+        return self._millionths
 
     def told(self, slot: int) -> tuple[float, float]:
-        """The power and the price, for a dispatch. Below a millionth is the solver's noise."""
-        return round(self.kw.item(slot) * 1e6) / 1e6, round(self.price_per_mwh.item(slot) * 1e6) / 1e6
+        """The power and the price, as of the last rounding."""
+        return self._millionths.item(0, slot) / 1e6, self._millionths.item(1, slot) / 1e6

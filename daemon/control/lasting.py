@@ -19,15 +19,18 @@ from .participants.base import Consumer
 
 _SLOW_S = 0.5  # A seller is slow from this time constant on, if some storage is quicker.
 _MEAN_S = 10.0
+_CUSHION = 0.2  # The share of storage's power that may go to making up for the slow sellers' lag.
 _RECHARGE_H = 0.25  # The time constant with which storage returns to half full.
 
 
 class LastingPart:
-    def __init__(self, legs: Sequence[Leg], is_slow: np.ndarray, storage: Sequence[Consumer]) -> None:
-        self._is_slow, self._storage = is_slow, storage
+    def __init__(self, legs: Sequence[Leg], slow: Sequence[Consumer], storage: Sequence[Consumer]) -> None:
+        self._slow, self._storage = slow, storage
+        self._is_slow = np.zeros(len(legs), dtype=bool)
+        self._is_slow[[one.slots[0] for one in slow]] = True
         self._is_lower = np.array([leg.side == "lower" for leg in legs])
         self._is_raise = np.array([leg.side == "raise" for leg in legs])
-        self._slow_legs = np.flatnonzero(is_slow)
+        self._slow_legs = np.flatnonzero(self._is_slow)
         self._delivered_kw = np.zeros(len(self._slow_legs))
         self._mean_kw, self._mean_cycle = math.nan, 0
         self._lasting: OperatedClearing | None = None
@@ -38,13 +41,18 @@ class LastingPart:
         """None unless the site has both kinds."""
         storage = [one for one in consumers if one.stored_over_half_kwh is not None]
         quickest_s = min((one.response_s for one in storage), default=math.inf)
-        slow = {one.unit for one in consumers if one not in storage and one.response_s >= max(_SLOW_S, 2 * quickest_s)}
-        is_slow = np.array([leg.owner in slow and leg.side == "lower" for leg in legs])
-        return cls(legs, is_slow, storage) if is_slow.any() else None
+        slow = [one for one in consumers if one not in storage and one.response_s >= max(_SLOW_S, 2 * quickest_s)]
+        return cls(legs, slow, storage) if slow else None
+
+    def pause(self) -> None:
+        """While the operator wants no particular head power, everyone is cleared together."""
+        self._lasting, self._mean_kw = None, math.nan
+        for one in self._slow:
+            one.rely_on_storage(0.0)
 
     def is_moving(self, held_kw: np.ndarray) -> bool:
         """Whether the slow sellers' delivery has changed since the last clearing."""
-        return bool(np.count_nonzero(held_kw[self._slow_legs] != self._delivered_kw))
+        return self._lasting is not None and bool(np.count_nonzero(held_kw[self._slow_legs] != self._delivered_kw))
 
     def clear(
         self,
@@ -75,6 +83,8 @@ class LastingPart:
             offered_kw = np.where(is_slow, quantity_kw, np.minimum(quantity_kw, self._recharge_kw()[leg_of]))
             self._lasting = lasting = auction.clear(price, offered_kw, wanted_kw, wanted_kw)
             self._lasting_kw, self.due = wanted_kw, cycle + CYCLES_PER_S
+            for one in self._slow:
+                one.rely_on_storage(_CUSHION * min(need_kw - least_kw, most_kw - need_kw) / len(self._slow))
 
         self._delivered_kw = held_kw[self._slow_legs]
         rest_kw = need_kw - float(self._delivered_kw @ factor[self._slow_legs])

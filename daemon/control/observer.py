@@ -212,7 +212,7 @@ class Observer:
             self._set_draw(device)
 
     def _set_draw(self, device: Device) -> None:
-        self.draw_kw[device.unit] = kw = device.kw_at(math.inf)
+        self.draw_kw[device.unit] = kw = device.latest_kw
         if not device.dispatched:
             self.untraded_kw[device.unit] = kw
 

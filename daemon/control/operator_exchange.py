@@ -86,6 +86,7 @@ class OperatorExchange(Exchange):
             self.due = self._lasting.due
         else:
             if self._lasting:
+                self._lasting.pause()
                 self.due = NEVER
                 operated.set_room(self._room)
             clearing = operated.clear(price, quantity_kw, *need)

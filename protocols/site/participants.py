@@ -183,6 +183,7 @@ class Battery(SimulatedBatteryKeys):
     stored_kwh: float | None = Field(default=None, ge=0)
     efficiency: float = Field(default=0.9, ge=0.1, le=1)
     wear_per_mwh: float = Field(default=30.0, ge=0, le=MAX_PRICE_PER_MWH)
+    margin: float = Field(default=0.0, ge=0, le=100)
     response_s: float = Field(default=0.0, ge=0, le=60)
 
     @model_validator(mode="after")

@@ -14,7 +14,8 @@ _SETTLED_KW = 0.1
 class Lead:
     """`command_kw` moves by at most `ramp_kw` a cycle, in whole lots. `paid_kw` is the delivery that is expected.
 
-    The command follows from the model's state and not from a summed error, so nothing winds up at a limit.
+    The command follows from the model's state and not from a summed error, so nothing winds up at a limit. A gap of up
+    to `cushion_kw` is not hurried, since something quicker makes up for it.
     """
 
     def __init__(self, lag_s: float, ramp_kw: float, lot_kw: float) -> None:
@@ -23,7 +24,7 @@ class Lead:
         self._ramp_kw, self._lot_kw = ramp_kw, lot_kw
         self.position_kw = self.command_kw = self.paid_kw = self.paid_per_mwh = 0.0
         self.due = self._review_due = NEVER
-        self._aim_kw = 0.0
+        self._aim_kw = self.cushion_kw = 0.0
 
     @property
     def reach(self) -> float:
@@ -72,7 +73,9 @@ class Lead:
         if abs(gap_kw) <= self._settled_kw:
             return steady_kw, True
         lead = _CLOSING / (1 - math.exp(-time_of(_HOLD_CYCLES) / response.lag_s))
-        beyond_kw = abs(gap_kw) * max(lead - 1, 0.0) / response.gain
+        cushioned_kw = min(abs(gap_kw), self.cushion_kw)
+        beyond_kw = (abs(gap_kw) - cushioned_kw) * max(lead - 1, 0.0) + cushioned_kw * min(max(lead - 1, 0.0), 1.0)
+        beyond_kw /= response.gain
         # The ramp must be able to take the excess away again before the device gets there.
         braking_kw = math.sqrt(self._ramp_kw * CYCLES_PER_S * response.lag_s * abs(gap_kw) / response.gain)
         return steady_kw + math.copysign(min(beyond_kw, braking_kw), gap_kw), False

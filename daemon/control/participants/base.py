@@ -1,6 +1,5 @@
 """What every participant is to the controller, and what those that bid have in common."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,6 +90,9 @@ class Consumer(Participant):
         self.unit = unit
         self.bus = site.grid.index[site.units[unit].bus]
 
+    def rely_on_storage(self, cushion_kw: float) -> None:
+        """Storage now makes up for this much of what it is slow to deliver."""
+
     @property
     def is_mover(self) -> bool:
         """Whether the market can move its draw."""
@@ -130,6 +132,7 @@ class Trader(Consumer):
         super().__init__(site, unit)
         self.bid_until = NEVER
         self._bid_cycle = -NEVER
+        self._is_capped = True  # Whether a bid is cut to what is available.
 
     def join(self, context: Context, slots: list[int]) -> None:
         super().join(context, slots)
@@ -173,27 +176,31 @@ class Trader(Consumer):
         book = self.context.book
         if self.bid_until < book.expiry:
             book.expiry = self.bid_until
-        if bid.steps is None:
-            self.place([(bid.price_per_mwh, bid.quantity_kw)])
-        else:
-            # Buyers' prices are negative, so on both sides the best step sorts first.
-            self.place(sorted([(step.price_per_mwh, step.quantity_kw) for step in bid.steps]))
+        self.place(bid)
 
     def drop_bid(self) -> None:
         self.bid_until = NEVER
         self.place_built_in()
 
-    def place(self, steps: Sequence[tuple[float, float]]) -> None:
-        """Put the steps of a bid that was sent in the book. Their signs are those of the message."""
-        raise NotImplementedError
+    def place(self, bid: Bid) -> None:
+        """Put a bid that was sent in the book. This is for those that bid on one side only."""
+        book, slot = self.context.book, self.slots[0]
+        if bid.steps is None:
+            price = bid.price_per_mwh
+            book.place_one(slot, abs(price), bid.quantity_kw if price else 0.0, self._is_capped)
+        else:
+            book.place(slot, buying(bid) or selling(bid), self._is_capped)
 
     def place_built_in(self) -> None:
         raise NotImplementedError
 
 
-def buying(steps: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
-    return [(-price, kw) for price, kw in steps if price < 0]
+def buying(bid: Bid) -> list[tuple[float, float]]:
+    """The prices and quantities of its steps that buy, the highest first."""
+    steps = [(-step.price_per_mwh, step.quantity_kw) for step in bid.all_steps if step.price_per_mwh < 0]
+    return sorted(steps, reverse=True)
 
 
-def selling(steps: Sequence[tuple[float, float]]) -> list[tuple[float, float]]:
-    return [step for step in steps if step[0] > 0]
+def selling(bid: Bid) -> list[tuple[float, float]]:
+    """The same for those that sell, the lowest first."""
+    return sorted([(step.price_per_mwh, step.quantity_kw) for step in bid.all_steps if step.price_per_mwh > 0])

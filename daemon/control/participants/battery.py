@@ -1,13 +1,12 @@
 """A battery, which sells discharge and buys charge. In its messages charging is positive; inside, lowering is."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from ....market.battery import steering_per_mwh
 from ....protocols import Site
 from ....protocols.clock import CYCLES_PER_S, time_of
-from ....protocols.messages import BatteryReport, Dispatch
+from ....protocols.messages import BatteryReport, Bid, Dispatch
 from ....protocols.site import participants as described
 from ..book import NEVER, Leg, Step
 from ..draws import Device
@@ -87,16 +86,16 @@ class Battery(Trader):
         if not self.has_own_bid:
             self.place_built_in()
 
-    def place(self, steps: Sequence[tuple[float, float]]) -> None:
+    def place(self, bid: Bid) -> None:
         """It never buys at a price at which it would sell, or it would trade with itself."""
-        asks = selling(steps)
-        bids = [step for step in buying(steps) if not asks or step[0] < asks[0][0]]
+        asks = selling(bid)
+        bids = [step for step in buying(bid) if not asks or step[0] < asks[0][0]]
         self.context.book.place(self.slots[0], asks)
         self.context.book.place(self.slots[1], bids)
 
     def place_built_in(self) -> None:
         """It pays to get back to half full only out of what it has earned, so it is never the worse for trading."""
-        out_cost, in_cost = self._costs_per_mwh()
+        out_cost, in_cost = (cost * (1 + self._settings.margin) for cost in self._costs_per_mwh())
         steering = steering_per_mwh(self._stored_kwh / self._settings.capacity_kwh)
         until_next_offer_mwh = self._settings.power_kw * 2 * time_of(_OFFER_CYCLES) / 3.6e6
         affordable = max(self._earned, 0.0) / until_next_offer_mwh

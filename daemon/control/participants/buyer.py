@@ -1,6 +1,5 @@
 """A consumer with a turbine or panels. It buys cover for its shortage, and if it exports it sells curtailment."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from ....protocols import Site
@@ -10,7 +9,7 @@ from ....protocols.site import participants as described
 from ..book import Leg, Step
 from ..draws import Prosumer
 from ..history import History
-from .base import Trader, buying
+from .base import Trader
 
 
 class Buyer(Trader):
@@ -23,6 +22,7 @@ class Buyer(Trader):
         self.legs = [Leg(unit, self.bus, "cover")]
         if settings.export:
             self.legs.append(Leg(unit, self.bus, "raise"))
+        self._is_capped = site.market.limit_bids
         self.active = settings.export
 
     def receive(self, body: Any, ts: float) -> None:
@@ -46,9 +46,6 @@ class Buyer(Trader):
             surplus_kw = min(max(0.0, -draw_kw), self._load.generation_kw(float("inf")) or 0.0)
             context.book.place(self.slots[1], [Step(-price)])
             context.book.set_available(self.slots[1], surplus_kw if is_current else 0.0)
-
-    def place(self, steps: Sequence[tuple[float, float]]) -> None:
-        self.context.book.place(self.slots[0], buying(steps), capped=self.site.market.limit_bids)
 
     def place_built_in(self) -> None:
         price = self._settings.bid_per_mwh

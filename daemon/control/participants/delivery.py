@@ -2,16 +2,9 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 FOLLOW_S = 5.0  # It has this long to follow a set point, beyond its own lag.
 _FIRST_BAN_S, _LONGEST_BAN_S = 60.0, 3600.0
-
-
-class _Order(NamedTuple):
-    ts: float
-    level: float
-    traded: float
 
 
 class Delivery:
@@ -26,15 +19,18 @@ class Delivery:
         self.follows = True
         self.follow_s = follow_s
         self._least_margin, self._share = least_margin, share
-        self._orders: deque[_Order] = deque()
+        self._orders: deque[tuple[float, float, float]] = deque()  # Each one's time, level and trade.
+        self._last = math.nan, math.nan
         self._ban_s = _FIRST_BAN_S
         self._banned_until_s = -math.inf
 
     def ordered(self, ts: float, level: float, traded: float) -> None:
         orders = self._orders
-        if not orders or orders[-1].level != level or orders[-1].traded != traded:
-            orders.append(_Order(ts, level, traded))
-        while len(orders) > 1 and orders[1].ts < ts - 2 * self.follow_s:
+        if not orders or self._last != (level, traded):
+            self._last = level, traded
+            orders.append((ts, level, traded))
+        oldest_s = ts - 2 * self.follow_s
+        while len(orders) > 1 and orders[1][0] < oldest_s:
             orders.popleft()
 
     def forget(self) -> None:
@@ -44,17 +40,17 @@ class Delivery:
     def reported(self, ts: float, level: float) -> None:
         """The report must lie among the orders that held during the last `follow_s`."""
         since_s = ts - self.follow_s
-        if not self._orders or self._orders[0].ts > since_s:
+        if not self._orders or self._orders[0][0] > since_s:
             return
         low, high, least_traded, most_traded = math.inf, -math.inf, math.inf, 0.0
         fits, margin = False, self._least_margin
-        for order in reversed(self._orders):
-            low, high = min(low, order.level), max(high, order.level)
-            least_traded, most_traded = min(least_traded, order.traded), max(most_traded, order.traded)
+        for order_s, ordered, traded in reversed(self._orders):
+            low, high = min(low, ordered), max(high, ordered)
+            least_traded, most_traded = min(least_traded, traded), max(most_traded, traded)
             margin = max(self._least_margin, self._share * most_traded, 0.002 * high)
             fits = low - margin <= level <= high + margin
             # Older orders can only widen the range. They matter to a fit only if a ban may be forgiven.
-            if order.ts <= since_s or (fits and self._ban_s == _FIRST_BAN_S):
+            if order_s <= since_s or (fits and self._ban_s == _FIRST_BAN_S):
                 break
         if fits:
             self.follows |= ts >= self._banned_until_s

@@ -1,7 +1,6 @@
 """A pool of servers, which sells the power that it saves by idling them."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from ....market.positions import lots_per_cycle
@@ -12,7 +11,7 @@ from ....protocols.site import participants as described
 from ..book import NEVER, Leg, Step
 from ..draws import Device
 from ..feedback.lead import Lead
-from .base import Context, Trader, selling
+from .base import Context, Trader
 from .delivery import FOLLOW_S, Delivery
 
 
@@ -86,9 +85,6 @@ class Pool(Trader):
             for_sale_kw *= self._lead.reach
         self.context.book.set_available(self.slots[0], for_sale_kw)
 
-    def place(self, steps: Sequence[tuple[float, float]]) -> None:
-        self.context.book.place(self.slots[0], selling(steps))
-
     def place_built_in(self) -> None:
         *cheaper, dearest = self._settings.shedding_order
         steps = [Step(tier.bid_per_mwh, tier.share * self._settings.flexible_kw) for tier in cheaper]
@@ -109,13 +105,15 @@ class Pool(Trader):
 
     def dispatch(self, fields: dict[str, Any]) -> None:
         kw, fields["price_per_mwh"] = self.context.holdings.told(self.slots[0])
-        sold = idled = round(kw / self._kw_per_server)
-        fields["reduction_kw"] = kw
-        if self._lead:
-            fields["position_kw"], fields["reduction_kw"] = kw, round(self._lead.command_kw, 6)
-            sold = round(self._lead.position_kw / self._kw_per_server)
-            idled = round(self._lead.command_kw / self._kw_per_server)
-        fields["busy_servers"] = self._level - idled
+        if lead := self._lead:
+            sold = round(lead.position_kw / self._kw_per_server)
+            fields["position_kw"] = kw
+            fields["reduction_kw"] = round(lead.command_kw, 6)
+            fields["busy_servers"] = self._level - round(lead.command_kw / self._kw_per_server)
+        else:
+            sold = round(kw / self._kw_per_server)
+            fields["reduction_kw"] = kw
+            fields["busy_servers"] = self._level - sold
         fields["verified"] = self._report is not None
         self._delivery.ordered(fields["ts"], self._level - sold, sold)
         if self._report is None:
@@ -139,6 +137,10 @@ class Pool(Trader):
     def fall_silent(self, now_s: float) -> None:
         self._delivery.forget()
         self.due = NEVER
+
+    def rely_on_storage(self, cushion_kw: float) -> None:
+        if self._lead:
+            self._lead.cushion_kw = cushion_kw
 
     def moved_kw(self, ts: float) -> float:
         if self._lead:
