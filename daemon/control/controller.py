@@ -229,7 +229,7 @@ class Controller:
     def _set_rates(self) -> None:
         """What the tally counts from this cycle on."""
         tally, context = self._tally, self._context
-        bought_kw, tally.cost_per_h[:-1] = self._exchange.trades()
+        bought_kw, tally.cost_per_h[:-1] = self._exchange.trades(context.holdings.paid)
         tally.bought_kw[:-1] = bought_kw
         np.add(context.contracts.kw, context.shift_kw, out=tally.contract_kw)
         np.multiply(self._observer.untraded_kw, self._is_mover, out=tally.baseline_kw)

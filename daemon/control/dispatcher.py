@@ -53,7 +53,8 @@ class Dispatcher:
         return list(packets.values())
 
     def _choose(self, cycle: int) -> list[int]:
-        state = self._holdings.in_millionths()
+        holdings = self._holdings
+        state = holdings.in_millionths()
         if cycle >= self._heartbeat_due:
             self._heartbeat, self._heartbeat_due = cycle, cycle + self._heartbeat_cycles
         differs = state != self._sent
@@ -62,8 +63,10 @@ class Dispatcher:
         if self.behind:
             chosen = self._most_urgent(chosen, state, cycle)
             self._sent[:, chosen] = state[:, chosen]
+            holdings.paid[:, chosen] = holdings.table[:, chosen]
         else:
-            self._sent = state.copy()
+            self._sent[:] = state
+            holdings.paid[:] = holdings.table
         self._sent_in[chosen] = cycle
         self.due = cycle + 1 if self.behind else self._heartbeat_due
         return chosen.tolist()

@@ -47,7 +47,7 @@ class Exchange:
             held_kw = np.where(self.is_cover, 0.0, held_kw)
         self.positions.start_at(held_kw, price_per_mwh)
         self._cleared, self._book.changed = None, True
-        self._holdings.kw[:] = 0.0
+        self._holdings.clear()
 
     def step(self, cycle: int, halted: bool) -> None:
         """Leaves the cycle's positions in the holdings."""
@@ -66,10 +66,10 @@ class Exchange:
     def balance(self) -> None:
         """After the participants have put the deliveries that they expect in the holdings."""
 
-    def trades(self) -> tuple[np.ndarray, np.ndarray]:
-        """By leg: the kW that is bought, and what that costs in an hour."""
-        bought_kw = self._holdings.kw[self._legs] * self._sign
-        return bought_kw, bought_kw * self._holdings.price_per_mwh[self._legs] / 1000
+    def trades(self, holdings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By leg: the kW that is bought, and what that costs in an hour. `holdings` is one of their tables."""
+        bought_kw = holdings[0, self._legs] * self._sign
+        return bought_kw, bought_kw * holdings[1, self._legs] / 1000
 
     def operators_trade(self) -> tuple[float, float]:
         return 0.0, 0.0

@@ -136,6 +136,5 @@ class TradingFloor:
 
     def _fall_silent(self, now_s: float) -> None:
         self.exchange.start_at(*np.zeros((2, len(self.context.book.legs))))
-        self.context.holdings.in_millionths()
         for trader in self.traders:
             trader.fall_silent(now_s)

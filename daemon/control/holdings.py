@@ -8,12 +8,18 @@ class Holdings:
 
     `kw` and `price_per_mwh` start each cycle as the ramp has them. A participant that lags puts the delivery that it
     expects in their place. `command` is whatever else its dispatch depends on.
+
+    `paid` has the same rows as `table`, each slot as it was when it was last dispatched. So nobody pays or is paid for a
+    position before it has been told.
     """
 
     def __init__(self, slots: int) -> None:
         self.table = np.zeros((3, slots))
         self.kw, self.price_per_mwh, self.command = self.table
-        self._millionths = self.table.copy()
+        self.paid, self._millionths = self.table.copy(), self.table.copy()
+
+    def clear(self) -> None:
+        self.kw[:] = self.paid[0] = self._millionths[0] = 0.0
 
     def in_millionths(self) -> np.ndarray:
         """The table, rounded as it is told. Anything smaller is the solver's noise."""

@@ -42,7 +42,7 @@ class OperatorExchange(Exchange):
 
     def balance(self) -> None:
         """The operator holds what the others leave, and pays what they get beyond each other's payments."""
-        bought_kw, cost_per_h = self.trades()
+        bought_kw, cost_per_h = self.trades(self._holdings.table)
         self._position_kw = -float(bought_kw @ self._factor)
         self._cost_per_h, price = -float(cost_per_h.sum()), 0.0
         if isinstance(clearing := self.clearing, OperatedClearing):

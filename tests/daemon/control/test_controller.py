@@ -236,3 +236,18 @@ def test_a_crowd_is_told_in_turn_with_changes_first_and_nobody_waiting_a_second(
     assert np.bincount(cycles - cycles[0]).max() == 4
     assert max(np.diff([order.cycle for order in bench.sent(buyer["id"])]).max() for buyer in buyers) < 100
     assert next(order.cycle for order in bench.sent("b9") if order.covered_kw) == cycles[-1] - 99
+
+
+def test_in_a_crowd_nobody_pays_for_a_position_before_it_is_told():
+    buyers = [{"id": f"b{n}", "bus": 2 + n % 9, "load_kw": 10.0, "turbine_radius_m": 5} for n in range(40)]
+    bench = Bench(site_with(buyers=buyers, market={"max_dispatches_per_cycle": 2}))
+    bench.calm()
+    bench.run(2)
+    for part in (record for record in bench.close() if isinstance(record, Slice)):
+        told = {order.cycle: order.covered_kw or -(order.reduction_kw or 0) for order in bench.sent(part.member)}
+        kw = kw_cycles = 0
+        for cycle in range(part.start_cycle, part.end_cycle):
+            kw = told.get(cycle, kw)
+            kw_cycles += kw
+        assert part.traded_kwh == pytest.approx(kw_cycles / 360_000, abs=1e-8)
+        assert part.traded_kwh
