@@ -66,6 +66,11 @@ def check_elements(net: Any) -> None:
     grids, generators = _in_service(net, "ext_grid"), _in_service(net, "gen")
     if not (grids.bus.isin(live).any() or (generators.slack & generators.bus.isin(live)).any()):
         raise FeederError("has no ext_grid in service, so it has no head. Add one at the substation's bus")
+    held_pu: dict[int, float] = {}
+    for kind, table in (("ext_grid", grids), ("gen", generators)):
+        for index, bus, vm_pu in zip(table.index, table.bus, table.vm_pu, strict=True):
+            if not np.isclose(held_pu.setdefault(bus, vm_pu), vm_pu):
+                raise FeederError(f"{kind} {index} has another vm_pu than a source at the same bus. Make them equal")
 
 
 def _in_service(net: Any, kind: str) -> Any:

@@ -104,6 +104,11 @@ def from_network(net: Any) -> Feeder:
     buses = sorted(net.res_bus.index[np.isfinite(net.res_bus.vm_pu)].tolist())
     load_kw = net.res_load.p_mw.groupby(net.load.bus).sum().reindex(buses, fill_value=0.0) * 1000
     load_kvar = net.res_load.q_mvar.groupby(net.load.bus).sum().reindex(buses, fill_value=0.0) * 1000
+    node_kva = (case["bus"][:, idx_bus.PD] + 1j * case["bus"][:, idx_bus.QD]) * 1000
+    # At a head, the solution cannot tell a generator's output from the external grid's.
+    for index, generator in net.gen[net.gen.in_service & ~net.gen.slack & net.gen.bus.isin(buses)].iterrows():
+        if node_of[generator.bus] in case["ref"]:
+            node_kva[node_of[generator.bus]] -= net.res_gen.p_mw[index] * 1000
     feeder = assemble(
         {bus + 1: int(node_of[bus]) for bus in buses},
         load_kw.to_numpy(float) + 1j * load_kvar.to_numpy(float),
@@ -111,7 +116,7 @@ def from_network(net: Any) -> Feeder:
         case["bus"][:, idx_bus.BASE_KV],
         case["V"],
         case["Ybus"] * (case["baseMVA"] * 1000 / BASE_KVA),
-        (case["bus"][:, idx_bus.PD] + 1j * case["bus"][:, idx_bus.QD]) * 1000,
+        node_kva,
         case["ref"],
         case["pv"],
         len(net.bus) - len(buses),

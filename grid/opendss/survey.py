@@ -136,6 +136,8 @@ class _Survey:
 
     def _find_branches(self) -> list[_Branch]:
         engine, element, branches = self._engine, self._engine.CktElement, []
+        if not engine.PDElements.Count():
+            return []
         sizes = np.multiply(engine.PDElements.AllNumConductors(), engine.PDElements.AllNumTerminals())
         for name, first in zip(engine.PDElements.AllNames(), (sizes.cumsum() - sizes).tolist(), strict=True):
             engine.Circuit.SetActiveElement(name)

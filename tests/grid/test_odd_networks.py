@@ -66,6 +66,13 @@ def test_a_line_with_no_reactance(net):
     assert_all_solvers_agree(from_network(net), net.res_ext_grid.p_mw.sum() * 1000)
 
 
+def test_a_generator_at_the_head_is_kept(net):
+    pp.create_gen(net, 0, 0.1)
+    feeder = from_network(net)
+    assert feeder.generation_kw == (100, 0, 0, 0)
+    assert_all_solvers_agree(feeder, net.res_ext_grid.p_mw.sum() * 1000)
+
+
 def change(table, row, **values):
     def apply(net):
         net[table].loc[row, list(values)] = list(values.values())
@@ -174,7 +181,9 @@ def check_a_random_network(net, seed, monkeypatch):
     try:
         feeder = from_network(net)
     except FeederError as refusal:
-        named = r"line \d+ has length_km|no line or transformer|external grid at every|different setpoints"
+        named = (
+            r"line \d+ has length_km|no line or transformer|external grid at every|another vm_pu|different setpoints"
+        )
         assert re.search(named, str(refusal)), (seed, refusal)  # noqa: PT017
         return False
     assert_all_solvers_agree(feeder, net.res_ext_grid.p_mw.sum() * 1000)

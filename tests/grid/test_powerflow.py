@@ -1,10 +1,12 @@
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from gridtick.grid import NotConverged, PowerFlow, linearise, rotor_power_kw
+from gridtick.grid import NotConverged, PowerFlow, linearise, load_feeder, rotor_power_kw
+from gridtick.grid.networks import from_network
 from gridtick.simulators.physics import Physics
 
 
@@ -69,3 +71,15 @@ def test_limits_are_widened_to_the_reference_and_not_to_the_present(site, solve)
 def test_rotor_power_follows_the_cube_law():
     # 0.5 x 1.225 x 3117.25 m2 x 0.4 x 125 m3/s3
     assert rotor_power_kw(5, 31.5, 0.4, 1.225) == pytest.approx(95.466, abs=0.001)
+
+
+def test_the_feeder_that_ships_with_gridtick_is_pandapowers():
+    from pandapower.networks import case33bw
+
+    ours, theirs = load_feeder("case33bw"), from_network(case33bw())
+    assert replace(ours, nodes=(), lines=()) == replace(theirs, nodes=(), lines=())
+    for part, other in zip(ours.nodes + ours.lines, theirs.nodes + theirs.lines, strict=True):
+        assert vars(part) == pytest.approx(vars(other), rel=1e-5)
+    assert [line.series_pu for line in ours.lines] == pytest.approx(
+        [line.series_pu for line in theirs.lines], rel=1e-12
+    )
