@@ -41,7 +41,8 @@ def lateness(setting: Setting) -> Iterator[Row]:
         child(_field, site, broker, clock),
         child(bare_timer) as timer,
     ):
-        service.ask(), timer.ask()  # pyright: ignore[reportUnusedExpression]
+        service.ask()
+        timer.ask()
         time.sleep(seconds)
         ours, theirs = service.ask(), timer.ask()
     first, *_, last = (float(np.median(part)) * 1000 for part in np.array_split(ours.lateness_s, 5))

@@ -1,6 +1,7 @@
 """The real service on a real broker, and its peers, each in a process of its own."""
 
 import asyncio
+import json
 import logging
 import multiprocessing
 import os
@@ -143,7 +144,8 @@ async def bare_timer(pipe: Connection) -> None:
     lateness_s: list[float] = []
 
     def measured() -> Measured:
-        result, lateness_s[:] = Measured(np.array(lateness_s)), []
+        result = Measured(np.array(lateness_s))
+        lateness_s.clear()
         return result
 
     answering = asyncio.create_task(answer(pipe, measured))
@@ -161,6 +163,14 @@ async def client(broker: Broker, *topics: str) -> AsyncIterator[aiomqtt.Client]:
         for topic in topics:
             await connected.subscribe(topic)
         yield connected
+
+
+async def echo(pipe: Connection, broker: Broker) -> None:
+    async with client(broker, "echo/in") as peer:
+        answering = asyncio.create_task(answer(pipe, lambda: None))
+        async for message in peer.messages:
+            await peer.publish("echo/out", f'{{"covered_kw": {100 - json.loads(message.payload)["p_kw"]}}}')
+        answering.cancel()
 
 
 async def gusts(pipe: Connection, broker: Broker, topic: str) -> None:
