@@ -9,8 +9,8 @@ class Holdings:
     `kw` and `price_per_mwh` start each cycle as the ramp has them. A participant that lags puts the delivery that it
     expects in their place. `command` is whatever else its dispatch depends on.
 
-    `paid` has the same rows as `table`, each slot as it was when it was last dispatched. So nobody pays or is paid for a
-    position before it has been told.
+    `paid` has the same rows as `table`, each slot as it was when it was last dispatched. So nobody pays or is paid for
+    a position before it has been told.
     """
 
     def __init__(self, slots: int) -> None:
