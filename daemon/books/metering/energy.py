@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from ....protocols.clock import rfc3339
+from ....protocols.fields import MAX_KW
 from ..records import Reading
 from .registers import Change, Register, Step
 
@@ -57,12 +58,21 @@ class Metered:
     closing: dict[str, Register] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Limits:
+    """For how long a power holds, the most kW that can flow, and whether anything behind the meter can export."""
+
+    max_gap_s: float
+    most_kw: float
+    may_export: bool = False
+
+
 def metered_kwh(
-    readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndarray, max_gap_s: float, most_kw: float = math.inf
+    readings: Sequence[Reading], start_s: np.ndarray, end_s: np.ndarray, max_gap_s: float, most_kw: float = MAX_KW
 ) -> np.ndarray:
     """One source's energy in each interval, or NaN where its readings do not cover the interval."""
     samples = Samples.of_rows([(one.ts, one.p_kw, one.energy_kwh, one.export_kwh) for one in readings])
-    return measure(samples, start_s, end_s, (start_s[0], end_s[-1]), max_gap_s, most_kw, {}).kwh
+    return measure(samples, start_s, end_s, (start_s[0], end_s[-1]), Limits(max_gap_s, most_kw), {}).kwh
 
 
 def measure(
@@ -70,8 +80,7 @@ def measure(
     start_s: np.ndarray,
     end_s: np.ndarray,
     period: tuple[float, float],
-    max_gap_s: float,
-    most_kw: float,
+    limits: Limits,
     opening: Mapping[str, Register],
 ) -> Metered:
     """The intervals lie within `period`. `opening` has the registers, "import" and "export", as the last one left them.
@@ -81,13 +90,13 @@ def measure(
     ts, kw = samples.ts, samples.p_kw
     if not len(ts):
         return Metered(*np.full((3, len(start_s)), np.nan))
-    steps = _Steps(samples, period, max_gap_s)
+    steps = _Steps(samples, period, limits.max_gap_s)
     walks = {"import": _Walk(steps, kw, samples.energy_kwh, "register")}
     has_both = not np.isnan(samples.export_kwh[steps.first : steps.last + 1]).all() or "export" in opening
     if has_both:
         walks["export"] = _Walk(steps, -kw, samples.export_kwh, "export register")
     for name, walk in walks.items():
-        walk.run(opening.get(name), most_kw, may_net=not has_both)
+        walk.run(opening.get(name), limits, may_net=not has_both)
 
     bridged = walks["import"].followed
     known_s = np.where(bridged, steps.seconds, steps.held_s)
@@ -137,6 +146,11 @@ class _Steps:
         rest_s = np.append((self.seconds - self.held_s)[:-1], 0.0)
         return (kw * self.held_s + smaller * rest_s) / 3600
 
+    def between_readings_s(self) -> np.ndarray:
+        """Each step's length, or that of one of the two before it: the parts of a sum may report in a burst."""
+        earlier_s = np.concatenate([[0.0, 0.0], np.where(self.is_gap, 0.0, self.seconds)])
+        return np.maximum(self.seconds, np.maximum(earlier_s[:-2], earlier_s[1:-1]))
+
     def _usual_s(self, step: int) -> float:
         """The meter's own period: the longest that two steps near this one reach, or one if it has only just begun."""
         before = self.seconds[max(0, step + 1 - READINGS_BEFORE) : step].tolist()
@@ -168,14 +182,14 @@ class _Walk:
     def was_used(self) -> bool:
         return bool(self.followed.any())
 
-    def run(self, opening: Register | None, most_kw: float, may_net: bool) -> None:
+    def run(self, opening: Register | None, limits: Limits, may_net: bool) -> None:
         steps = self._steps
         register = copy.deepcopy(opening)
         if register is None and np.isnan(self._values[steps.first : steps.last + 1]).all():
             return
         self._earlier_corrections_kwh = opening.recent_corrections_kwh if opening else []
         values = self._values.tolist()
-        for index, (step, following) in enumerate(pairwise(self._as_steps(may_net)), start=steps.first):
+        for index, (step, following) in enumerate(pairwise(self._as_steps(limits, may_net)), start=steps.first):
             if register and register.unheard_s > _FORGOTTEN_S:
                 register = None
             if register is None and not math.isnan(values[index]):
@@ -185,13 +199,13 @@ class _Walk:
             if register is None or index == steps.last:
                 continue
             waited_s = register.wait.seconds + step.seconds
-            usual_kwh = max(register.recent_kwh, default=0.0)
-            change = register.advance(step, following, most_kw)
+            change = register.advance(step, following)
             self.followed[index] = change is None or change.verdict != "jumped"
             if change:
                 self._changes[index] = change
                 self.correction_kwh[index] = change.correction_kwh
-                self._note_a_stop(change, steps.ts[index + 1], waited_s, usual_kwh)
+            if change and change.verdict == "stopped":
+                self._note_a_stop(change, steps.ts[index + 1], waited_s)
         if register:
             self._resolution_kwh = register.resolution_kwh
             self._lags = register.lags
@@ -203,29 +217,30 @@ class _Walk:
         found = [*self._stops[-1:], *self._wrong_values(), *self._guesses(), *self._disagreement()]
         return [f"its {self._name} {doubt}" for doubt in found]
 
-    def _as_steps(self, may_net: bool) -> list[Step]:
+    def _as_steps(self, limits: Limits, may_net: bool) -> list[Step]:
         steps = self._steps
-        own = slice(steps.first, steps.last + 1)
         following = np.append(self._kw[1:], 0.0)
-        outward = 1.0 if may_net else 0.0
-        columns = (
-            steps.seconds,
-            self._guess_kwh.clip(min=0),
-            np.maximum(self._kw, following).clip(min=0),
-            outward * (-self._guess_kwh).clip(min=0),
-            outward * (-np.minimum(self._kw, following)).clip(min=0),
-            steps.is_gap,
-            np.append(self._values[1:], np.nan),
+        nothing = np.zeros(len(following))
+        unseen_kwh = limits.most_kw * steps.between_readings_s() / 3600
+        columns = dict(
+            seconds=steps.seconds,
+            kwh=self._guess_kwh.clip(min=0),
+            peak_kw=np.maximum(self._kw, following).clip(min=0),
+            export_kwh=(-self._guess_kwh).clip(min=0) if may_net else nothing,
+            peak_export_kw=(-np.minimum(self._kw, following)).clip(min=0) if may_net else nothing,
+            unseen_kwh=unseen_kwh,
+            unseen_export_kwh=unseen_kwh if may_net and limits.may_export else nothing,
+            is_gap=steps.is_gap,
+            value=np.append(self._values[1:], np.nan),
         )
-        found = list(map(Step._make, zip(*(column[own].tolist() for column in columns), strict=True)))
+        rows = zip(*(column[steps.first : steps.last + 1].tolist() for column in columns.values()), strict=True)
+        found = list(map(Step._make, rows))
         return [*found, found[-1]]  # The last is only looked ahead to, and needs a pair of its own.
 
-    def _note_a_stop(self, change: Change, now_s: float, waited_s: float, usual_kwh: float) -> None:
-        """A small shortfall may be no more than the other parts of a sum, which have yet to report."""
+    def _note_a_stop(self, change: Change, now_s: float, waited_s: float) -> None:
+        when = f"from {rfc3339(round(now_s - waited_s))} to {rfc3339(round(now_s))}"
         missed_kwh = abs(change.power_kwh - change.counted_kwh)
-        if change.verdict == "stopped" and missed_kwh > 3 * max(abs(change.counted_kwh), usual_kwh):
-            when = f"from {rfc3339(round(now_s - waited_s))} to {rfc3339(round(now_s))}"
-            self._stops.append(f"stood still {when} and missed {missed_kwh:,.3f} kWh, so the power was billed")
+        self._stops.append(f"stood still {when} and missed {missed_kwh:,.3f} kWh, so the power was billed")
 
     def _wrong_values(self) -> list[str]:
         strays = [index + 1 for index, change in self._changes.items() if change.verdict == "stray"]
@@ -270,9 +285,9 @@ class _Walk:
         # The parts of a sum take turns, so it swings to both sides of the power.
         corrections = [*self._earlier_corrections_kwh, *(change.correction_kwh for change in self._changes.values())]
         noise_kwh += 3 * max((abs(kwh) for kwh in corrections if kwh * difference_kwh < 0), default=0.0)
-        if not self._lags:
+        if not (self._lags or np.isnan(self._values[own]).any()):
             return noise_kwh + self._resolution_kwh
-        # Each of three parts may be a step behind, and a refresh is seen only at the next reading that has it.
-        read_s = steps.ts[steps.first : steps.last + 1][~np.isnan(self._values[steps.first : steps.last + 1])]
-        late_s = float(np.median(np.diff(read_s))) if len(read_s) > 1 else 0.0
-        return noise_kwh + 3 * self._resolution_kwh + float(abs(self._kw[own]).max()) * late_s / 3600
+        # One that is coarse, slow or seldom read may be a whole step behind, in each of three parts.
+        checked = [change for change in self._changes.values() if change.verdict == "counted"]
+        step_kwh = max(max(abs(change.counted_kwh), abs(change.power_kwh)) for change in checked)
+        return noise_kwh + 2 * self._resolution_kwh + step_kwh

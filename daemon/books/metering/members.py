@@ -12,7 +12,7 @@ from ....protocols.terms import fill
 from ....settlement import OPERATOR, Member, Operator, Tenant
 from ....settlement.delivery import with_moved_contracts
 from ...control.tally import Slice
-from .energy import Metered, Samples, measure
+from .energy import Limits, Metered, Samples, measure
 from .layout import Layout, source_of
 from .registers import Register
 
@@ -56,13 +56,10 @@ def meter_period(
     """Each source is measured once, and each stretch's minutes go to those who were behind it then."""
     slices = [part for stretch in stretches for part in stretch.slices]
     minutes = _Minutes(slices)
-    max_gap_s = stretches[-1].layout.max_gap_s
-    sources = {source: most_kw for stretch in stretches for source, most_kw in stretch.layout.sources.items()}
+    limits = {source: own for stretch in stretches for source, own in _limits(stretch.layout).items()}
     metered = {
-        source: measure(
-            samples_of(source), minutes.start_s, minutes.end_s, period, max_gap_s, most_kw, opening.get(source, {})
-        )
-        for source, most_kw in sources.items()
+        source: measure(samples_of(source), minutes.start_s, minutes.end_s, period, own, opening.get(source, {}))
+        for source, own in limits.items()
     }
     bases: dict[str, _Basis] = defaultdict(_Basis)
     shares = [_Sharing(stretch, minutes, metered, bases).members(expected_cost) for stretch in stretches]
@@ -72,6 +69,15 @@ def meter_period(
         findings={account: basis.finding() for account, basis in bases.items()},
         registers={source: one.closing for source, one in metered.items() if one.closing},
     )
+
+
+def _limits(layout: Layout) -> dict[str, Limits]:
+    exporting = [unit for unit in layout.units if unit.kind in ("tenant", "battery") or unit.id in layout.exporters]
+    may_export = {source_of(unit) for unit in exporting} | {f"meter/{unit.bus}" for unit in exporting}
+    may_export |= {f"meter/{bus}" for bus, kw in layout.background_kw.items() if kw < 0}
+    return {
+        source: Limits(layout.max_gap_s, most_kw, source in may_export) for source, most_kw in layout.sources.items()
+    }
 
 
 class _Minutes:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-HEALTHY = ("coarse", "slow", "summed", "import-only", "two registers", "sparse")
+HEALTHY = ("coarse", "slow", "summed", "import-only", "two registers", "nets", "sparse")
 FAULTS = ("stops", "stops and resumes", "stops and catches up", "wrong value", "reset", "rollover", "swap", "outage")
 
 
@@ -20,6 +20,10 @@ class Run:
     step_kwh: float
 
     @property
+    def exports(self):
+        return not self.habits.isdisjoint(("import-only", "two registers", "nets"))
+
+    @property
     def is_healthy(self):
         return self.habits.isdisjoint(FAULTS)
 
@@ -33,10 +37,12 @@ def draw_run(seed, seconds=4 * 3600, faults=True):
     if "stops and resumes" in habits:
         habits -= {"stops and catches up"}
     if "two registers" in habits:
-        habits.discard("import-only")
+        habits -= {"import-only", "nets"}
+    if "import-only" in habits:
+        habits.discard("nets")
     every_s = int(dice.choice([2, 5, 10, 30, 60, 300]))
     ts = np.arange(0, seconds + 1, every_s)
-    true_kw = _load(dice, seconds, exports=bool(habits & {"import-only", "two registers"}))
+    true_kw = _load(dice, seconds, exports=bool(habits & {"import-only", "two registers", "nets"}))
     p_kw = true_kw[ts] * (1 + dice.uniform(-0.02, 0.02) + 0.005 * dice.standard_normal(len(ts)))
 
     resolution_kwh = float(dice.choice([0.1, 1, 10])) if "coarse" in habits else 0.001
@@ -58,7 +64,7 @@ def draw_run(seed, seconds=4 * 3600, faults=True):
         total_kwh = np.append(0, (sign * true_kw).clip(min=0).cumsum() / 3600)
         return np.diff(total_kwh[ts]), (sign * p_kw[:-1]).clip(min=0) * every_s / 3600
 
-    energy_kwh = register(true_kw.clip(min=0))
+    energy_kwh = register(true_kw if "nets" in habits else true_kw.clip(min=0))
     export_kwh = register((-true_kw).clip(min=0)) if "two registers" in habits else np.full(len(ts), np.nan)
     (true_in, power_in), (true_out, power_out) = kwh_by_step(1), kwh_by_step(-1)
 
@@ -86,7 +92,7 @@ def draw_run(seed, seconds=4 * 3600, faults=True):
         export_kwh[ts % 60 > 0] = np.nan
 
     inward = np.where(works, true_in, power_in).sum()
-    outward = (true_out if "two registers" in habits else power_out).sum()
+    outward = np.where("two registers" in habits or ("nets" in habits and works), true_out, power_out).sum()
     columns = (ts.astype(float), p_kw, energy_kwh.round(6), export_kwh.round(6))
     return Run(habits, *(column[heard] for column in columns), inward - outward, inward + outward, step_kwh)
 

@@ -103,6 +103,28 @@ def test_a_price_file_is_read_again_when_it_changes_and_the_topic_outranks_it(le
     assert shortfall_prices([Quote("shortfall_per_mwh", T0, T0 + 3600, 300)]) == [300]
 
 
+def test_the_controller_is_told_of_changed_file_prices_that_have_not_ended(ledger, tmp_path):
+    path = tmp_path / "prices.csv"
+    hours = "time,day_ahead_per_mwh\n2023-11-14T23:00Z,{}\n2023-11-15T00:00Z,{}\n2023-11-15T01:00Z,{}\n"
+    path.write_text(hours.format(1, 2, 3))
+    books = Books(site_with(prices={"files": [str(path)]}), ledger)
+    books.post([Quote("day_ahead_per_mwh", T0 + 5400, T0 + 7200, 7)], T0 + 3600)
+    path.write_text(hours.format(10, 20, 3))
+    assert books.post([], T0 + 3600) == [Quote("day_ahead_per_mwh", T0 + 3600, T0 + 5400, 20)]
+    assert query(ledger, "select value from quotes") == [(7,)]
+
+
+def test_a_period_on_a_mended_price_says_so_until_the_file_is_put_right(ledger, hour, tmp_path):
+    path = tmp_path / "prices.csv"
+    rows = "".join(f"2023-11-{day}T{h:02}:00Z,40,70,10\n" for day in (15, 16) for h in range(24))
+    prices = "time,day_ahead_per_mwh,shortfall_per_mwh,surplus_per_mwh\n2023-11-14T23:00Z,40,70,{}\n" + rows
+    path.write_text(prices.format(70.01))
+    site = site_with(prices={"files": [str(path)]})
+    assert "doubtful" in of("wind2", keep_books(site, ledger, hour, T0 + 4000)).notes[0]
+    path.write_text(prices.format(10))
+    assert of("wind2", keep_books(site, ledger, [], T0 + 5000)).notes == []
+
+
 def test_a_rule_that_cannot_take_the_prices_gives_way_and_says_so(ledger, hour):
     single_price = [Quote(f"{side}_per_mwh", T0, T0 + 3600, 70) for side in ("shortfall", "surplus")]
     statement = of(

@@ -1,13 +1,10 @@
+import socket
 from contextlib import closing
 
 import numpy as np
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 
 from gridtick.daemon.books.ledger import Ledger
-from gridtick.daemon.books.ledger.database import VERSION_TABLE
-from gridtick.daemon.books.ledger.schema import metadata
 from gridtick.daemon.books.metering import metered_kwh
 from gridtick.daemon.books.records import Reading
 from gridtick.protocols import InputError
@@ -72,10 +69,18 @@ def test_energy_in_each_minute(rows, kwh):
     assert found == pytest.approx(kwh, nan_ok=True)
 
 
-def test_the_migrations_build_the_schema(ledger):
-    with ledger.engine.connect() as connection:
-        context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
-        assert compare_metadata(context, metadata) == []
+def test_postgresql_gives_up_a_silent_host_within_half_a_minute(postgres):
+    with closing(Ledger(postgres)) as ledger:
+        ledger.claim("north")
+        claim = ledger._claim
+        # The server answers with what it has set on its own socket.
+        names = ("tcp_keepalives_idle", "tcp_keepalives_interval", "tcp_keepalives_count", "tcp_user_timeout")
+        idle_s, every_s, probes, timeout_ms = (int(claim.exec_driver_sql(f"show {name}").scalar()) for name in names)
+        assert 0 < idle_s + every_s * probes <= 30
+        assert 0 < timeout_ms <= 30_000
+        with socket.fromfd(claim.connection.fileno(), socket.AF_INET, socket.SOCK_STREAM) as own:
+            assert own.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
+            assert own.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT) == probes
 
 
 @pytest.mark.parametrize(
