@@ -22,6 +22,8 @@ LOOK_BACK_S = 8 * 3600
 _SLOWEST_PERIOD_S = 3600.0
 _LATE = 1.5  # A steady meter's reading is missing once it has been this many of its periods.
 _AGREEMENT = 0.05  # The share by which a register and the power may differ unremarked.
+_UNSEEN = 10  # Between readings, up to this many times the load may flow unseen,
+_SMALL_LOAD_KW = 100.0  # and no load counts as smaller than this.
 _FORGOTTEN_S = 7200.0  # A register that no reading has carried for this long is gone.
 
 
@@ -60,11 +62,15 @@ class Metered:
 
 @dataclass(frozen=True)
 class Limits:
-    """For how long a power holds, the most kW that can flow, and whether anything behind the meter can export."""
+    """For how long a power holds, the most kW that can flow, and whether anything behind the meter can export.
+
+    `nominal_kw` is the load behind the meter.
+    """
 
     max_gap_s: float
     most_kw: float
     may_export: bool = False
+    nominal_kw: float = 0.0
 
 
 def metered_kwh(
@@ -221,19 +227,20 @@ class _Walk:
         steps = self._steps
         following = np.append(self._kw[1:], 0.0)
         nothing = np.zeros(len(following))
-        unseen_kwh = limits.most_kw * steps.between_readings_s() / 3600
-        columns = dict(
-            seconds=steps.seconds,
-            kwh=self._guess_kwh.clip(min=0),
-            peak_kw=np.maximum(self._kw, following).clip(min=0),
-            export_kwh=(-self._guess_kwh).clip(min=0) if may_net else nothing,
-            peak_export_kw=(-np.minimum(self._kw, following)).clip(min=0) if may_net else nothing,
-            unseen_kwh=unseen_kwh,
-            unseen_export_kwh=unseen_kwh if may_net and limits.may_export else nothing,
-            is_gap=steps.is_gap,
-            value=np.append(self._values[1:], np.nan),
-        )
-        rows = zip(*(column[steps.first : steps.last + 1].tolist() for column in columns.values()), strict=True)
+        usual_kw = np.maximum(abs(self._kw), abs(following)).clip(min=max(limits.nominal_kw, _SMALL_LOAD_KW))
+        unseen_kwh = np.minimum(_UNSEEN * usual_kw, limits.most_kw) * steps.between_readings_s() / 3600
+        columns = {
+            "seconds": steps.seconds,
+            "kwh": self._guess_kwh.clip(min=0),
+            "peak_kw": np.maximum(self._kw, following).clip(min=0),
+            "export_kwh": (-self._guess_kwh).clip(min=0) if may_net else nothing,
+            "peak_export_kw": (-np.minimum(self._kw, following)).clip(min=0) if may_net else nothing,
+            "unseen_kwh": unseen_kwh,
+            "unseen_export_kwh": unseen_kwh if may_net and limits.may_export else nothing,
+            "is_gap": steps.is_gap,
+            "value": np.append(self._values[1:], np.nan),
+        }
+        rows = zip(*(columns[name][steps.first : steps.last + 1].tolist() for name in Step._fields), strict=True)
         found = list(map(Step._make, rows))
         return [*found, found[-1]]  # The last is only looked ahead to, and needs a pair of its own.
 

@@ -75,8 +75,13 @@ def _limits(layout: Layout) -> dict[str, Limits]:
     exporting = [unit for unit in layout.units if unit.kind in ("tenant", "battery") or unit.id in layout.exporters]
     may_export = {source_of(unit) for unit in exporting} | {f"meter/{unit.bus}" for unit in exporting}
     may_export |= {f"meter/{bus}" for bus, kw in layout.background_kw.items() if kw < 0}
+    nominal_kw: dict[str, float] = defaultdict(float, {f"meter/{bus}": kw for bus, kw in layout.background_kw.items()})
+    for unit in layout.units:
+        for source in {source_of(unit), f"meter/{unit.bus}"}:
+            nominal_kw[source] += unit.nominal_kw
     return {
-        source: Limits(layout.max_gap_s, most_kw, source in may_export) for source, most_kw in layout.sources.items()
+        source: Limits(layout.max_gap_s, most_kw, source in may_export, nominal_kw[source])
+        for source, most_kw in layout.sources.items()
     }
 
 

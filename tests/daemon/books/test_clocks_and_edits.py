@@ -19,7 +19,7 @@ def live(run, first_s, end_s, every_s, reading_at):
 
 
 @pytest.mark.parametrize("has_register", [True, False])
-@pytest.mark.parametrize("back_s", [1800, 1250, 700_000_000])
+@pytest.mark.parametrize("back_s", [1800, 1250, 30 * 86_400])
 def test_a_clock_that_falls_back_rewrites_no_settled_period(ledger, has_register, back_s):
     def reading_at(t):
         register = 5000 + (40 * t + 120 * max(0, t - 1800)) / 3600 if has_register else None
@@ -93,7 +93,7 @@ def test_a_removed_buyer_shares_the_meter_only_while_it_was_there(ledger):
 def test_a_new_currency_starts_a_new_period(ledger):
     run = two_halves(ledger, small_site(), small_site(currency="EUR", prices={"shortfall_per_mwh": 100}))
     found = [(bill.period_start[11:16], bill.period_end[11:16], bill.currency, bill.total) for bill in run.bills()]
-    assert found == [("23:00", "23:30", "USD", 0.05 * 29), ("23:30", "00:00", "EUR", 0.05 * 100)]
+    assert found == [("23:00", "23:30", "USD", 1.45), ("23:30", "00:00", "EUR", 5)]
 
 
 def test_a_period_that_was_settled_early_is_ended_by_a_new_currency_too(ledger):

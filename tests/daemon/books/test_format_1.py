@@ -130,7 +130,7 @@ def test_the_command_shows_the_changes_and_posts_them_only_when_asked(old):
         "Periods revised: 3 of 3"
         in invoke("ledger", "resettle", FOLDER / "site.toml", "--ledger", old, "--apply").stdout
     )
-    with pytest.raises(InputError, match="has no site 'ieee33'. Give the file of old"):
+    with pytest.raises(InputError, match=r"has no site 'ieee33'\. Give the file of old"):
         invoke("ledger", "resettle", "ieee33", "--ledger", old)
 
 

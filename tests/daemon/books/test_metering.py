@@ -1,11 +1,11 @@
-"""Meters with habits. In each case the truth is simple arithmetic, or comes from the generator in meters.py."""
+"""Meters with habits. In each case the truth is simple arithmetic, or comes from the generator in drawn_meters.py."""
 
 import math
 
 import numpy as np
 import pytest
 from billing import Run, minutes, small_site
-from meters import draw_run
+from drawn_meters import draw_run
 
 from gridtick.daemon.books.metering.energy import Limits, Samples, measure
 from gridtick.daemon.books.records import Reading

@@ -1,4 +1,4 @@
-"""The operator, batteries and curtailment in the books. Prices are 19 a day ahead, 29 for shortfall and 9 for surplus."""
+"""The operator, batteries and curtailment in the books, at prices of 19 day-ahead, 29 shortfall and 9 surplus."""
 
 from dataclasses import replace
 
