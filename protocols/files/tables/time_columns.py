@@ -124,39 +124,40 @@ def _as_given(layout: Layout, columns: list[str]) -> TimeColumns:
 
 def _dated(layout: Layout, candidates: list[str], columns: list[str], literal: bool) -> TimeColumns | None:
     """From a column of dates, or from columns of years, months and days."""
-    dated = [name for name in candidates if _holds_dates(layout, name)]
-    whole = [name for name in dated if _has_time_of_day(layout, name)]
+    dated = sorted((name for name in candidates if _holds_dates(layout, name)), key=lambda name: _rank(name, literal))
     parts = _parts(layout, columns)
     has_day = {"month", "day"} <= parts.keys() or {"year", "doy"} <= parts.keys()
-    if literal and any(column_key(name).split("_")[0] in _DATES for name in dated):
-        if _clock(layout, columns, None):
-            whole = []
-    elif literal and has_day and "year" in parts:
-        dated = whole = []
-    if whole:
-        return TimeColumns(stamp=min(whole, key=lambda name: _rank(name, literal)))
-    if not dated and not has_day:
+    named_date = any(column_key(name).split("_")[0] in _DATES for name in dated)
+    if has_day and (not dated or (literal and "year" in parts and not named_date)):
+        clock = _clock(layout, columns, None) or _hhmm(layout, columns, list(parts.values()))
+        return TimeColumns(clock=None if "hour" in parts else clock, parts=parts)
+    if not dated:
         return None
-    if dated:
-        stamp = min(dated, key=lambda name: _rank(name, literal))
-        of_day = {part: parts[part] for part in ("hour", "minute", "second") if part in parts}
-        if clock := _clock(layout, columns, stamp):
-            return TimeColumns(stamp=stamp, clock=clock)
-        if "hour" in of_day and (len(column_key(of_day["hour"])) > 1 or layout.format.stamps):
-            return TimeColumns(stamp=stamp, parts=of_day)
-        return TimeColumns(stamp=stamp, clock=_hhmm(layout, columns, [stamp]))
-    if "hour" in parts:
-        return TimeColumns(parts=parts)
-    clock = _clock(layout, columns, None) or _hhmm(layout, columns, list(parts.values()))
-    return TimeColumns(clock=clock, parts=parts)
+
+    whole = [name for name in dated if _has_time_of_day(layout, name)]
+    date = next((name for name in dated if name not in whole), None)
+    is_utc = column_key(dated[0]).endswith("utc") and dated[0] in whole
+    if date is None or (is_utc and not literal):
+        return TimeColumns(stamp=dated[0])
+    if clock := _clock(layout, columns, date):
+        return TimeColumns(stamp=date, clock=clock)
+    if whole:
+        # Dates that do not repeat may be stamps that all fall on midnight.
+        days = layout.sample(date)
+        return TimeColumns(stamp=dated[0] if len(set(days)) == len(days) else whole[0])
+    of_day = {part: parts[part] for part in ("hour", "minute", "second") if part in parts}
+    if "hour" in of_day and (len(column_key(of_day["hour"])) > 1 or layout.format.stamps):
+        return TimeColumns(stamp=date, parts=of_day)
+    return TimeColumns(stamp=date, clock=_hhmm(layout, columns, [date]))
 
 
 def _rank(column: str, literal: bool) -> tuple[bool, ...]:
     """Least is best. The start of a step is preferred to its end, and UTC to local time."""
     key = column_key(column)
-    is_clock = bare_key(column) in (*ZONE_HOURS, *_CLOCKS) or key.startswith("time_")
     is_end = says_end(column) and not literal
-    return is_end, not (key.endswith("utc") and (is_time(key) or not literal)), not is_clock, not is_time(key)
+    is_utc = key.endswith("utc") and (is_time(key) or not literal)
+    is_clock = bare_key(column) in (*ZONE_HOURS, *_CLOCKS) or key.startswith("time_")
+    return is_end, not is_utc, not is_clock, not is_time(key)
 
 
 def _holds_dates(layout: Layout, column: str) -> bool:
