@@ -88,6 +88,9 @@ def read_price_file(path: Path, currency: str, hints: FileHints = NO_HINTS, vers
     # With no zone, a time that comes twice is the clock's change, and then all of the times would be wrong.
     rows, clashes = order_and_clashes(table, times.seconds, np.column_stack(list(prices.values())), bool(times.zone))
     doubtful[clashes] = True
+    for name, values in prices.items():
+        if np.isnan(values).all():
+            notice(f"{path}: every {name} is missing.")
     if doubtful.any():
         prices[DOUBTFUL] = np.where(doubtful, 1.0, np.nan)
     time_s = times.seconds[rows]

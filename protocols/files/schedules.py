@@ -119,7 +119,7 @@ def _holds_text(table: Table, column: str) -> bool:
         return False
     codes, texts = distinct(table.cells[column])
     filled = np.count_nonzero(~like(pc.utf8_lower(texts), "|".join(map(re.escape, MISSING)))[codes])
-    figures = np.count_nonzero(like(texts, r"\W{0,3}\d.*")[codes])
+    figures = np.count_nonzero(like(texts, r"[-+\"'$€£(<>~ ]{0,3}[.,]?\d.*")[codes])
     return bool(2 * figures < filled or (filled == 0 and not table.strict))
 
 

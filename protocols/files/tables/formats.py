@@ -49,7 +49,7 @@ class Column(Section):
 
     def matches(self, column: str, currency: str = "") -> bool:
         pattern = self.name.replace("{currency}", re.escape(currency) or "[a-z]{3}")
-        spellings = (column, column_key(column), bare_key(column))
+        spellings = (column, column_key(column), bare_key(column), bare_key(column).replace("_", ""))
         return any(re.fullmatch(pattern, spelling, re.IGNORECASE) for spelling in spellings)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import notice
 from ..hints import parse_zone
-from .cells import kind_of
+from .cells import column_key, kind_of
 from .layout import Layout
 from .local_time import to_utc, zone_of
 from .numbers import pc, to_numbers
@@ -24,6 +24,7 @@ _MOST_EDGE_ROWS = 50
 _PIECE_ROWS = 2**17
 _EXCEL_EPOCH_DAYS = 25_569
 _HOURS_A_YEAR = 8760
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "min", "max")
 _PART_RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "doy": (1, 366), "hour": (0, 25)}
 
 
@@ -38,9 +39,9 @@ class Times:
 
 def read_timed_table(layout: Layout, when: TimeColumns, columns: Iterable[str], strict: bool = False) -> Table:
     """These columns and the time's, without the rows of metadata or totals before the first time and after the last."""
-    table = read_table(layout, [*when.names, *columns], strict)
     if not when.names:
-        return table
+        return _without_totals(read_table(layout, [layout.columns[0], *columns], strict))
+    table = read_table(layout, [*when.names, *columns], strict)
     # Files that were joined end to end have their header again.
     again = np.asarray(pc.equal(table.cells[when.names[0]], when.names[0]))
     if again.any() and not again.all():
@@ -118,6 +119,15 @@ def read_times(
         if not table.hints.stamps and not table.layout.format.stamps:
             notice(f"{table.path} stamps the end of each step, so its samples start {step_s:g} s earlier.")
     return Times(seconds, zone, when.names)
+
+
+def _without_totals(table: Table) -> Table:
+    """With no times to show where the samples end, a last row of sums is known by its first cell."""
+    end = len(table)
+    while end > 1 and column_key(table.text(table.layout.columns[0], end - 1)) in _SUMMARIES:
+        end -= 1
+    tell(table.path, table.lines[end:], "sums up the rows above, and is no sample", "Such lines are passed over")
+    return table.only(slice(end))
 
 
 def _time_cure(table: Table) -> str:

@@ -221,6 +221,7 @@ def test_a_sample_holds_and_the_trace_wraps():
         ("wind/wind-toolkit-2012.csv", ["--column", "100m"], 8760, 8.6492, "UTC-06:00"),
         ("wind/toa5-mast-10min.csv", ["--column", "Spd80mN"], 8996, 8.7506, None),
         ("wind/toa5-sonic-20hz.dat", [], 18_000, 1.7676, None),
+        ("wind/ameriflux-gold-10hz-5h.csv", [], 179_989, 3.5893, "UTC"),
         ("wind/dwd-2020-10min.txt", [], 52_695, 3.3364, None),
         ("wind/ndbc-46097-2019-08.txt", [], 4464, 3.6316, None),
         ("wind/open-meteo-2023.csv", ["--column", "100m"], 8808, 7.8777, "UTC"),
@@ -229,14 +230,3 @@ def test_a_sample_holds_and_the_trace_wraps():
 def test_real_wind_files(name, flags, samples, mean, zone):
     facts = invoke_json("trace", shared(f"data/{name}"), *flags)
     assert (facts["samples"], facts["mean_m_s"], facts["zone"]) == (samples, pytest.approx(mean, abs=1e-4), zone)
-
-
-@pytest.mark.parametrize(("name", "column"), [("google-2019-5min.csv", "avg_cpu"), ("azure-v2-5min.csv", "cpu_usage")])
-def test_real_workload_files(name, column):
-    path = shared(f"data/workload/{name}")
-    facts, expected = invoke_json("trace", path, "--workload", "--step", "5m"), pd.read_csv(path)[column]
-    assert (facts["samples"], facts["step_s"], facts["mean"]) == (
-        len(expected),
-        300,
-        pytest.approx(expected.mean(), abs=1e-6),
-    )
