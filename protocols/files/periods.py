@@ -56,7 +56,7 @@ def read_periods(
 
     def one_a_period(name: str) -> np.ndarray:
         prices = replace(table, layout=replace(layout, hints=hints.for_prices()))
-        values, _ = per_mwh(prices, own_prices[name])
+        values = per_mwh(prices, own_prices[name]).values
         if (rows := np.flatnonzero(values != values[first][period])).size:
             row = int(rows[0])
             other = first[period[row]]

@@ -13,7 +13,7 @@ from ..errors import notice
 from ..fields import MAX_PRICE_PER_MWH
 from ..terms import PRICES, Schedule, Terms
 from .hints import NO_HINTS, FileHints
-from .tables.cells import column_key
+from .tables.cells import bare_key, column_key
 from .tables.formats import Holds
 from .tables.layout import Layout, find_layout
 from .tables.repeats import order_and_clashes
@@ -35,6 +35,14 @@ _KEYS: dict[Holds, list[str]] = {
 }
 _CURRENCIES = {"€": "EUR", "£": "GBP"}
 _LONGEST_ROW_S = 3600.0
+
+
+@dataclass(frozen=True)
+class PriceColumn:
+    """`values` is NaN where a cell is missing, and where it was passed over, which `mended` marks."""
+
+    values: np.ndarray
+    mended: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -79,8 +87,10 @@ def read_price_file(path: Path, currency: str, hints: FileHints = NO_HINTS, vers
 
     when = find_time_columns(layout, literal=literal)
     table = read_timed_table(layout, when, columns.values())
-    read = {holds: per_mwh(table, column, allow_missing=True) for holds, column in columns.items()}
-    times = read_times(table, when, np.column_stack([values for values, _ in read.values()]), literal=literal)
+    read: dict[Holds, PriceColumn] = {}
+    for holds, column in columns.items():
+        read[holds] = per_mwh(table, column, allow_missing=True, column_flag=hints.flag(f"{holds}_column"))
+    times = read_times(table, when, np.column_stack([own.values for own in read.values()]), literal=literal)
     prices, doubtful = _three_prices(table, read, times.seconds, version)
     if SHORTFALL in prices:
         doubtful |= _mend_pair(table, prices[SHORTFALL], prices[SURPLUS])
@@ -115,7 +125,11 @@ def price_columns(layout: Layout, currency: str, version: int = PRICE_VERSION) -
     found: dict[Holds, str] = {}
     for holds, keys in _KEYS.items():
         declared = layout.format.holding(holds, layout.columns, currency)
-        if column := given.get(holds) or layout.find(*keys):
+        # Among columns that all have gridtick's own name, the format picks the one in the right currency.
+        preferred = next((name for name in declared if version > 1 and bare_key(name) in keys), None)
+        if column := given.get(holds) or preferred or layout.find(*keys):
+            if holds not in given:
+                layout.check_not_repeated(column)
             found[holds] = column
         elif len(declared) == 1:
             found[holds] = declared[0]
@@ -142,19 +156,19 @@ def price_columns(layout: Layout, currency: str, version: int = PRICE_VERSION) -
     return found
 
 
-def per_mwh(table: Table, column: str, allow_missing: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """A column of prices, and which of its cells were passed over."""
+def per_mwh(table: Table, column: str, allow_missing: bool = False, column_flag: str = "") -> PriceColumn:
+    """`column_flag` would pick another column."""
     flag = table.hints.flag("price_scale")
     if table.hints.scale is None and re.search(r"(?i)(/|per.)kwh", table.layout.under(column) + column):
         raise table.layout.refusal(
             f"{column}: is a price per kWh. Give it per MWh, or add {flag} 1000 for whole units or {flag} 10 for cents"
         )
-    values, bad = table.numbers_and_blemishes(column, allow_missing, flag="")
+    values, bad = table.numbers_and_blemishes(column, allow_missing, column_flag)
     values *= table.scale(column)
     huge = abs(values) > MAX_PRICE_PER_MWH
     table.pass_over(huge, column, "is over a million a MWh", f"Check the unit, and add {flag} if it is another")
     values[huge] = np.nan
-    return values, bad | huge
+    return PriceColumn(values, bad | huge)
 
 
 def step_of(time_s: np.ndarray) -> float:
@@ -187,14 +201,14 @@ def _check_currency(layout: Layout, columns: dict[Holds, str], currency: str) ->
 
 
 def _three_prices(
-    table: Table, read: dict[Holds, tuple[np.ndarray, np.ndarray]], time_s: np.ndarray, version: int
+    table: Table, read: dict[Holds, PriceColumn], time_s: np.ndarray, version: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Those of PRICES that the file has, and the doubtful rows. A single imbalance price stands for both."""
     prices = {}
     doubtful = np.zeros(len(table), bool)
     if "day_ahead" in read:
-        prices[DAY_AHEAD], bad = read["day_ahead"]
-        doubtful |= bad
+        prices[DAY_AHEAD] = read["day_ahead"].values
+        doubtful |= read["day_ahead"].mended
     since = table.layout.format.single_price_from
     is_single = np.full(len(table), "shortfall" not in read)
     if since and "shortfall" in read and version > 1 and not getattr(table.hints, "shortfall_column", None):
@@ -204,11 +218,11 @@ def _three_prices(
             tell(table.path, table.lines[is_single], what, "Such rows have the up and down prices, which are doubtful")
             doubtful |= is_single
             is_single = np.zeros(len(table), bool)
-    for name, holds in ((SHORTFALL, "shortfall"), (SURPLUS, "surplus")):
-        if own := read.get(holds) or read.get("imbalance"):
+    for name, side in ((SHORTFALL, read.get("shortfall")), (SURPLUS, read.get("surplus"))):
+        if own := side or read.get("imbalance"):
             single = read.get("imbalance", own)
-            prices[name] = np.where(is_single, single[0], own[0])
-            doubtful |= np.where(is_single, single[1], own[1])
+            prices[name] = np.where(is_single, single.values, own.values)
+            doubtful |= np.where(is_single, single.mended, own.mended)
     return prices, doubtful
 
 

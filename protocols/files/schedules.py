@@ -32,6 +32,8 @@ __all__ = [
     "step_of",
 ]
 
+_FIGURE = r"\W{0,3}\d[\d.,' ]*\S{0,5}"  # A number, perhaps with a sign, a currency or a unit.
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -119,7 +121,7 @@ def _holds_text(table: Table, column: str) -> bool:
         return False
     codes, texts = distinct(table.cells[column])
     filled = np.count_nonzero(~like(pc.utf8_lower(texts), "|".join(map(re.escape, MISSING)))[codes])
-    figures = np.count_nonzero(like(texts, r"[-+\"'$€£(<>~ ]{0,3}[.,]?\d.*")[codes])
+    figures = np.count_nonzero(like(texts, _FIGURE)[codes])
     return bool(2 * figures < filled or (filled == 0 and not table.strict))
 
 

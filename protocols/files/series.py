@@ -25,6 +25,7 @@ MISSING_CODES = (-999, -999.9, -6999, -7999, -9999, -99999, 99999)
 NOT_THE_MEAN = (
     r"peak|gust|std|dev|(^|_)sd($|_)|max|(?<!\d)(?<!\d_)min|qual|flag|source|uncert|(^|_)units?$|accumul|cumulat"
 )
+_FILL_VALUE = 1e30  # NetCDF and some meters write a number above this for no value.
 _SAYS_NOTHING = r"\d*|column_\d+|val(ue)?s?|data|series|y|mult"
 
 
@@ -58,7 +59,8 @@ def series_layout(path: Path | str, quantity: Quantity, column: str | None, hint
 
     def is_expected(keys: list[str]) -> bool:
         is_named = bool(wanted) and not wanted.isdigit() and any(wanted in key for key in keys)
-        return is_named or any(quantity.fits(key) or is_timing(key) for key in keys)
+        has_time_and_more = any(map(is_timing, keys)) and not all(map(is_timing, filter(None, keys)))
+        return is_named or has_time_and_more or any(map(quantity.fits, keys))
 
     return find_layout(Path(path), is_expected, hints)
 
@@ -90,6 +92,7 @@ def pick_column(layout: Layout, when: TimeColumns, wanted: str | None, quantity:
 def column_values(table: Table, column: str) -> np.ndarray:
     """As they are written, with NaN for the missing. A code such as -999 is missing unless other values come near."""
     values = table.numbers(column, allow_missing=True, flag=table.hints.flag("column"))
+    values[abs(values) >= _FILL_VALUE] = np.nan
     coded = np.isin(values, MISSING_CODES)
     if coded.any():
         low, high = (extreme(values[~coded], initial=0) for extreme in (np.nanmin, np.nanmax))

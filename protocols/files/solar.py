@@ -29,9 +29,8 @@ _OTHER = f"{NOT_THE_MEAN}|temp|volt|current|angle|zenith|azimuth|elevation|clear
 _IRRADIANCE = r"ghi|poa|irradian|radiation|strahlung|global"
 is_panels = named_like(r"(^|_)(solar|pv|ac_power|p_?ac)(\d|_|$)", but_not=f"{_OTHER}|{_IRRADIANCE}|w_m")
 is_irradiance = named_like(f"{_IRRADIANCE}|solar", but_not=f"{_OTHER}|direct|diffuse|dni|dhi|extra|terrestrial|long")
-SOLAR = Quantity(
-    "solar", "the sun", (is_panels, named_like(r"power|leistung|generation|(^|_)[km]w$", _OTHER), is_irradiance)
-)
+_is_output = named_like(r"power|leistung|generation|yield", but_not=f"{_OTHER}|load|demand|consum")
+SOLAR = Quantity("solar", "the sun", (is_panels, _is_output, is_irradiance))
 
 _TRACE_UNITS: dict[str, TraceUnit] = {"power": "kW", "energy": "kW", "irradiance": "W/m2", "irradiation": "W/m2"}
 _MOST_W_M2 = 2000.0  # Beside the edge of a cloud, irradiance passes the 1,361 W/m2 of space for a moment.

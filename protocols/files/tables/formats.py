@@ -148,6 +148,6 @@ def read_formats(path: Path) -> dict[str, Format]:
             why = fault["msg"].removeprefix("Value error, ")
             if fault["type"] == "extra_forbidden":
                 keys = (Column if len(fault["loc"]) > 1 else Format).model_fields
-                why = f"there is no such key; {suggest(str(fault['loc'][-1]), keys)}"
+                why = f"there is no such key; {suggest(place.rpartition('.')[2], keys)}"
             raise InputError(f"{path}: {place}: {why}") from None
     return formats

@@ -16,6 +16,7 @@ from .units import unit_in_name
 
 _SAMPLE_ROWS = 60
 _NAMES_SHOWN = 40
+_KINDS_BY_PRECEDENCE: list[Kind] = ["date", "clock", "number", "text"]
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,10 @@ class Layout:
     def kind(self, column: str) -> Kind:
         """What most of the sample's cells are, of those that are not missing. A footer does not count."""
         if column not in self._kinds:
-            kinds = Counter(kind for kind in map(kind_of, self.sample(column)) if kind != "missing")
-            kinds["text"] -= min(kinds["text"], 2 * kinds["date"])
-            self._kinds[column] = max(kinds, key=lambda kind: (kinds[kind], kind != "text")) if +kinds else "missing"
+            counts = Counter(map(kind_of, self.sample(column)))
+            counts["text"] -= 2 * counts["date"]
+            present: list[Kind] = [kind for kind in _KINDS_BY_PRECEDENCE if counts[kind] > 0]
+            self._kinds[column] = max(present, key=counts.__getitem__) if present else "missing"
         return self._kinds[column]
 
     @cached_property

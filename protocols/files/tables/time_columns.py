@@ -114,7 +114,7 @@ def _as_given(layout: Layout, columns: list[str]) -> TimeColumns:
             return TimeColumns(stamp=columns[0], clock=columns[1])
         return TimeColumns(stamp=columns[0], parts=dict(zip(("hour", "minute", "second"), columns[1:], strict=False)))
     clock = columns[-1] if layout.kind(columns[-1]) == "clock" else None
-    order = ("year", "month", "day", "hour", "minute", "second")
+    order = [part for part in _PARTS if part != "doy"]
     parts = dict(zip(order, (name for name in columns if name != clock), strict=False))
     if len(parts) < 3:
         flag = layout.hints.flag("time_format")
@@ -126,10 +126,11 @@ def _dated(layout: Layout, candidates: list[str], columns: list[str], literal: b
     """From a column of dates, or from columns of years, months and days."""
     dated = sorted((name for name in candidates if _holds_dates(layout, name)), key=lambda name: _rank(name, literal))
     parts = _parts(layout, columns)
+    hhmm = parts.pop("hour") if "hour" in parts and _holds_hhmm(layout, parts["hour"]) else None
     has_day = {"month", "day"} <= parts.keys() or {"year", "doy"} <= parts.keys()
     named_date = any(column_key(name).split("_")[0] in _DATES for name in dated)
     if has_day and (not dated or (literal and "year" in parts and not named_date)):
-        clock = _clock(layout, columns, None) or _hhmm(layout, columns, list(parts.values()))
+        clock = hhmm or _clock(layout, columns, None) or _hhmm(layout, columns, list(parts.values()))
         return TimeColumns(clock=None if "hour" in parts else clock, parts=parts)
     if not dated:
         return None
@@ -148,7 +149,7 @@ def _dated(layout: Layout, candidates: list[str], columns: list[str], literal: b
     of_day = {part: parts[part] for part in ("hour", "minute", "second") if part in parts}
     if "hour" in of_day and (len(column_key(of_day["hour"])) > 1 or layout.format.stamps):
         return TimeColumns(stamp=date, parts=of_day)
-    return TimeColumns(stamp=date, clock=_hhmm(layout, columns, [date]))
+    return TimeColumns(stamp=date, clock=hhmm or _hhmm(layout, columns, [date]))
 
 
 def _rank(column: str, literal: bool) -> tuple[bool, ...]:
@@ -197,7 +198,9 @@ def _hhmm(layout: Layout, columns: list[str], used: list[str]) -> str | None:
 
 
 def _holds_hhmm(layout: Layout, column: str) -> bool:
-    return any(re.fullmatch(r"\d{3,4}", cell) for cell in layout.sample(column))
+    """Such as 100 for 01:00, and 2350."""
+    long = [cell for cell in layout.sample(column) if re.fullmatch(r"\d{3,4}", cell)]
+    return len(long) > 1 and all(int(cell) % 100 < 60 for cell in long) and any(cell.endswith("00") for cell in long)
 
 
 def _parts(layout: Layout, columns: list[str]) -> dict[str, str]:

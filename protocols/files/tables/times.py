@@ -79,7 +79,9 @@ def read_times(
     """
     if not when.names:
         return _stepped(table)
-    needed = np.ones(len(table), bool) if values is None else ~np.isnan(values).reshape(len(table), -1).all(axis=1)
+    needed: np.ndarray = np.ones(len(table), bool)
+    if values is not None:
+        needed[:] = ~np.isnan(values).reshape(len(table), -1).all(axis=1)
     column = when.clock or when.names[0]
     stamps, is_dated = _as_written(table, when, needed)
     literal = literal and not stamps.are_intervals
@@ -203,7 +205,7 @@ def _stamp_column(table: Table, when: TimeColumns, needed: np.ndarray) -> tuple[
 
 def _numeric_stamps(table: Table, column: str, unit: str | None) -> tuple[Stamps, bool, str]:
     """The times, whether they have dates, and what is wrong with a cell that gives none."""
-    numbers = to_numbers(table.cells[column], table.layout.header.separator, table.hints.decimal_mark).values
+    numbers = to_numbers(table.cells[column], table.layout.header.separator).values
     table.forget(column)
     unzoned = np.zeros(len(table), bool)
     cells = [cell for cell in table.layout.sample(column) if cell[:1].isdigit()]

@@ -80,7 +80,7 @@ def test_a_few_bad_prices_are_doubtful_and_many_are_refused(read, cells, mended)
     assert [hour for hour, value in enumerate(prices[DOUBTFUL]) if value] == [2, 7]
     assert "line 4" in notices[0]
     assert "(2 in all)" in notices[0]
-    with pytest.raises(InputError, match=r"line 2: .* 10 of 20 rows"):
+    with pytest.raises(InputError, match=r"line 2: .*10 of 20 rows"):
         read(pairs(dict.fromkeys(range(10), cells)))
 
 

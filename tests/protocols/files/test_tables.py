@@ -22,6 +22,7 @@ TIMES = pd.to_datetime(T0 + 600 * np.arange(40), unit="s")
 SPEEDS = pd.Series(np.arange(40) % 7 + 0.5, TIMES)
 HEADER = "time,speed (m/s)\n"
 ROWS = [f"{time:%Y-%m-%dT%H:%M}Z,{speed}\n" for time, speed in SPEEDS.items()]
+UNCLEAR = f"time;power (kW)\n{T0};1.250\n"
 
 
 @pytest.fixture
@@ -62,6 +63,7 @@ LAYOUTS = {
     "year first in two digits": (written("time (YY/MM/DD),speed", "%y/%m/%d %H:%M"), {}),
     "two-digit years that follow on": (written("time,speed", "%d/%m/%y %H:%M"), {}),
     "date, hour and minute": (written("date,hour,minute,speed", "%F,%H,%M"), {}),
+    "date and HHMM under the name hour": (written("date,hour,speed", "%F,%H%M"), {}),
     "another time beside it": (written("updated,time,speed", "2030-01-01 12:00,%F %R"), {}),
     "local time beside UTC": (written("date,time,time_utc,speed", "2030-01-01,%R,%F %R"), {}),
     "header row": ([*["A note\n"] * 400, HEADER, *ROWS], {"header_row": 401}),
@@ -76,7 +78,6 @@ LAYOUTS = {
     "end stamps by name": (SPEEDS.shift(freq="10min").rename_axis("period_end").to_csv(), {}),
     "scale": ((SPEEDS * 10).to_csv(), {"scale": 0.1}),
     "tenths in the unit": ((SPEEDS * 10).rename("FH (0.1 m/s)").to_csv(), {}),
-    "decimal mark": (SPEEDS.to_csv(sep=";", float_format="%.3f"), {"decimal_mark": "."}),
 }
 
 
@@ -94,6 +95,10 @@ def test_a_few_bad_cells_are_passed_over_and_many_are_refused(read, speed):
     assert re.search(r"line 5: .* passed over \(2 in all\)", trace.notices[0])
     with pytest.raises(InputError, match=r"(?s)line 5: .* --(column|header-row).* has 'time', 'speed \(m/s\)'"):
         read(with_speeds(range(3, 20), speed))
+
+
+def test_the_user_can_say_which_mark_is_the_decimal_one(read):
+    assert [read(UNCLEAR, decimal_mark=mark).values[0] for mark in ".,"] == [1.25, 1250]
 
 
 def test_speeds_below_zero_half_of_the_time_are_no_offset(read):
@@ -192,7 +197,7 @@ def test_a_step_divides_a_stamp_that_is_only_a_date(read):
         (written("time,speed", "%j|%H"), "'318|23' is not a time.* --time-format"),
         (written("time,temperature", "%F %R"), "no column is named like the wind. Pick one with --column"),
         ("time,speed\n01/01/2024,1\n02/01/2024,2\n03/01/2024,3\n", "day first or month first. Add --date-order"),
-        (SPEEDS.to_csv(sep=";", float_format="%.3f"), "a decimal mark or a thousands mark.* --decimal-mark"),
+        (UNCLEAR, "a decimal mark or a thousands mark.* --decimal-mark"),
         (HEADER + "x" * (2**23), "has a line of over"),
     ],
     ids=range(7),
