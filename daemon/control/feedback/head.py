@@ -44,7 +44,7 @@ class _Lateness:
 class HeadEstimate:
     """`model_kw`, everywhere, is head power with no market by the last power flow and the present draws.
 
-    `jitter_kw` is the usual change from one reading to the next, which no control can foresee.
+    `jitter_kw` is the usual change from one reading to the next that the model did not foresee.
     """
 
     def __init__(self, stale_after_s: float) -> None:
@@ -95,7 +95,8 @@ class HeadEstimate:
             moved_kw = moves_kw(ts - self._lateness.seconds)
             if self.check.is_news(ts, kw, model_kw - moved_kw):
                 self._lateness.sample(ts, kw, moves_kw)
-                self._note_change(kw + moved_kw - self._reading_kw)
+                foreseen_kw = self._weight * (model_kw - self._model_then_kw)
+                self._note_change(kw + moved_kw - self._reading_kw - foreseen_kw)
                 self._take(ts, kw + moved_kw, model_kw, _QUICKEST_S if is_tracked else _UNTRACKED_S)
             else:
                 self._note_change(0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from ....grid import Feeder
 from ..flows import FlowResult
 
-_FURTHEST_PU = 0.08  # A reading that is further than this from the power flow is not believed.
+_FURTHEST_PU = 0.08  # A reading that is further than this from the model is not believed.
 _RECENT_S = 5.0  # A reading stands by itself this long. After that the model's change since is added.
 _FOR_FLOW_S = 10.0
 _TIME_CONSTANT_S = 0.5
@@ -83,19 +83,26 @@ class Margins:
         assert self._flow
         effects: dict[float, np.ndarray] = {}
         for bus, (ts, read_pu) in self._waiting.items():
-            topic, flow_pu = f"meter/{self._feeder.buses[bus]}", self._flow.metered.voltage_pu.item(bus)
-            if abs(read_pu - flow_pu) > _FURTHEST_PU:
-                self.suspect[topic] = f"its voltage of {read_pu:.3f} p.u. is far from the power flow's {flow_pu:.3f}"
-                continue
-            self.suspect.pop(topic, None)
-            untraded_pu, offset_pu = read_pu, 0.0
+            # Where no row is kept, trades cannot matter, and the last power flow's voltage is the model's.
+            model_pu, moved_pu = self._flow.metered.voltage_pu.item(bus), 0.0
             if rows := self._flow.network.voltage_rows.get(bus):
                 if ts not in effects:
                     effects[ts] = self._per_kw @ moves_kw(ts)
-                untraded_pu -= effects[ts].item(rows[0])
-                if last := self._voltages.get(bus):
-                    untraded_pu += (last.untraded_pu - untraded_pu) * math.exp((last.ts - ts) / _TIME_CONSTANT_S)
-                offset_pu = untraded_pu - self._feeder.min_voltage_pu - margins.item(rows[0])
+                model_pu, moved_pu = self._feeder.min_voltage_pu + margins.item(rows[0]), effects[ts].item(rows[0])
+            topic = f"meter/{self._feeder.buses[bus]}"
+            if abs(read_pu - moved_pu - model_pu) > _FURTHEST_PU:
+                expected = f"the power flow's {model_pu + moved_pu:.3f}"
+                self.suspect[topic] = f"its voltage of {read_pu:.3f} p.u. is far from {expected}"
+                continue
+            self.suspect.pop(topic, None)
+            untraded_pu = read_pu - moved_pu
+            if last := self._voltages.get(bus):
+                # Noise is smoothed, and a change that the model foresaw is not.
+                surprise_pu = untraded_pu - last.untraded_pu
+                if abs(model_pu + last.offset_pu - untraded_pu) < abs(surprise_pu):
+                    surprise_pu = untraded_pu - model_pu - last.offset_pu
+                untraded_pu -= surprise_pu * math.exp((last.ts - ts) / _TIME_CONSTANT_S)
+            offset_pu = untraded_pu - model_pu
             if bus not in self._voltages:
                 self._nearest = None
             self._voltages[bus] = _Voltage(ts, read_pu, untraded_pu, offset_pu)

@@ -168,3 +168,15 @@ def test_reverse_flow_is_capped_by_the_battery_before_any_curtailment(sun_kw, ch
     assert bench.grid.head_kw > -301
     if curtailed_kw:
         assert bench.last("farm").price_per_mwh == -500
+
+
+def test_a_voltage_that_leaps_with_the_sun_is_still_believed():
+    farm = {"id": "farm", "bus": 18, "solar_kw": 3000, "export": True}
+    site = site_with(operator={"hold_voltage": True}, buyers=[farm], pools=[], feeder={"max_voltage_pu": 1.05})
+    bench = Bench(site)
+    bench.send("farm", SolarSample(p_kw=0))
+    bench.run(10)
+    bench.send("farm", SolarSample(p_kw=2000))
+    bench.send(18, MeterReading(p_kw=-1910, voltage_pu=1.045))  # From 0.913 in the last power flow.
+    bench.run(2)
+    assert (bench.controller.findings["suspect"], bench.last("farm").curtailed_kw) == ({}, 0)
