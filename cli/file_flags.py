@@ -21,17 +21,9 @@ Unit = Annotated[
     str | None, typer.Option("--unit", metavar="UNIT", help="m/s, km/h, knots, mph, W, kW or MW, if the file has none.")
 ]
 
-_PANEL = "What a data file does not say"
-
 
 def _option(description: str, *name: str, metavar: str | None = None) -> Any:
-    return typer.Option(*name, metavar=metavar, help=description, rich_help_panel=_PANEL)
-
-
-def _step_option() -> Any:
-    option = duration_option("From row to row, in a file with no times.", 0.001)
-    option.rich_help_panel = _PANEL
-    return option
+    return typer.Option(*name, metavar=metavar, help=description)
 
 
 @dataclass(frozen=True)
@@ -42,7 +34,7 @@ class FileFlags:
     zone: Annotated[str | None, _option("Of times that have none: +01:00, Europe/Oslo.", "--zone", metavar="ZONE")] = (
         None
     )
-    step: Annotated[float | None, _step_option()] = None
+    step: Annotated[float | None, duration_option("From row to row, in a file with no times.", 0.001)] = None
     sheet: Annotated[str | None, _option("Of a workbook that has several.", metavar="NAME")] = None
     where: Annotated[list[str] | None, _option("Read only such rows.", metavar="COLUMN=VALUE")] = None
     encoding: Annotated[str | None, _option("If not Unicode or Windows-1252.", metavar="NAME")] = None

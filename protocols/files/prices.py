@@ -109,7 +109,7 @@ def read_price_file(path: Path, currency: str, hints: FileHints = NO_HINTS, vers
         time_s, copies = _at_one_step(time_s, step_s)
         rows = rows[copies]
     schedules = [Schedule(name, time_s, step_s, values[rows]) for name, values in prices.items()]
-    return PriceFile(schedules, layout.format.title, columns, times.columns, times.zone)
+    return PriceFile(schedules, layout.format.title, _in_use(layout, columns, time_s), times.columns, times.zone)
 
 
 def price_layout(path: Path, hints: FileHints) -> Layout:
@@ -224,6 +224,18 @@ def _three_prices(
             prices[name] = np.where(is_single, single.values, own.values)
             doubtful |= np.where(is_single, single.mended, own.mended)
     return prices, doubtful
+
+
+def _in_use(layout: Layout, columns: dict[Holds, str], time_s: np.ndarray) -> dict[Holds, str]:
+    """A file with both a pair of prices and a single one may lie wholly before the change, or after it."""
+    since = layout.format.single_price_from
+    unused = []
+    if since and "shortfall" in columns and "imbalance" in columns:
+        if time_s[0] >= since.timestamp():
+            unused = ["shortfall", "surplus"]
+        elif time_s[-1] < since.timestamp():
+            unused = ["imbalance"]
+    return {holds: name for holds, name in columns.items() if holds not in unused}
 
 
 def _mend_pair(table: Table, shortfall: np.ndarray, surplus: np.ndarray) -> np.ndarray:

@@ -110,5 +110,7 @@ def test_real_files_agree_with_pandas(name, flags, kind, column, step_s):
 def test_real_price_files_agree_with_pandas(name, price, column):
     path = shared(f"data/prices/{name}")
     expected = pd.read_csv(path, sep=";", decimal=",")[column]
-    facts = invoke_json("trace", path)["prices"][price]
+    shown = invoke_json("trace", path)
+    facts = shown["prices"][price]
+    assert set(shown["columns"].values()) <= {"SpotPriceEUR", "ImbalancePriceEUR"}
     assert (facts["samples"], facts["mean"]) == (expected.count(), pytest.approx(expected.mean(), abs=1e-6))
