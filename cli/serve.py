@@ -35,8 +35,8 @@ def run_daemon(
     configure_logs()
     broker = Broker.parse(broker_url)
     with ExitStack() as stack:
-        workers = None if lock_step else stack.enter_context(Workers())
-        # The feeder comes from pandapower, which this process then need not import.
+        workers = None if lock_step else stack.enter_context(Workers(fork=True))
+        # A feeder may come from pandapower, which this process then need not import.
         site = (workers.flows.run(load_site, site_file) if workers else load_site(site_file)).with_mode(market)
         ledger = ledger or f"{site.name}.sqlite"
         log.info("site loaded", site=site.name, market=site.market.mode, ledger=re.sub(r"(?<=://).*@|\?.*", "", ledger))

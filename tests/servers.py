@@ -38,6 +38,14 @@ def mosquitto(folder):
         yield Broker("127.0.0.1", port)
 
 
+@contextmanager
+def readable_folder():
+    """For files that Mosquitto opens after it has left root for a user of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        yield Path(folder)
+
+
 class Postgres:
     def __init__(self, folder):
         found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [program("initdb")]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...protocols import Packet, Site
+from ...protocols.clock import Clock
 from ...protocols.errors import first_line
 from ...protocols.messages import Message, time_of_reading
 from ...protocols.mqtt.intake import Losses
@@ -65,11 +66,12 @@ class LatestPayloads:
 class LedgerWriter:
     """Fast readings are merged on their way, and `merged` counts them by topic."""
 
-    def __init__(self, site: Site, worker: Worker, recorder: Recorder, losses: Losses) -> None:
+    def __init__(self, site: Site, worker: Worker, clock: Clock, recorder: Recorder, losses: Losses) -> None:
         self.latest = LatestPayloads(site)
         self.merged: Counter[str] = Counter()
         self._site = site
         self._worker = worker
+        self._clock = clock
         self._recorder = recorder
         self._losses = losses
         self._metered = metered_topics(site)
@@ -131,11 +133,13 @@ class LedgerWriter:
                 async with asyncio.timeout(_EVERY_S):
                     await self._urgent.wait()
 
-    async def flush(self, open_slices: list[Slice]) -> None:
+    async def flush(self, open_slices: list[Slice], is_last: bool = False) -> None:
         async with self._one_at_a_time:
             began = time.monotonic()
             acknowledge = self._link.receipt() if self._link else None
-            self._merge()
+            # Where the broker is not waiting for us, a fast topic's second is stored once it is over, as two readings.
+            may_wait = not is_last and not (self._link and self._link.unacknowledged)
+            self._merge(open_second=self._clock.now() // 1 if may_wait else None)
             records = self._records.copy()
             latest = self.latest.unstored.copy()
             self._has_unstored_input = False
@@ -151,8 +155,8 @@ class LedgerWriter:
             if acknowledge:
                 acknowledge()
 
-    def _merge(self) -> None:
-        for topic, samples in self._merger.drain():
+    def _merge(self, open_second: float | None = None) -> None:
+        for topic, samples in self._merger.drain(open_second):
             for sample in samples:
                 try:
                     self._keep(topic, packet_of(topic, sample), sample.arrived_s)

@@ -117,9 +117,6 @@ class Recorder:
             self.fault = f"it ends here, as {self._path} cannot be written: {error.strerror}"
 
 
-Journal = Recorder  # Its former name, until the last user has moved.
-
-
 class _RecordedController(Controller):
     def __init__(self, recorder: Recorder, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -18,7 +18,6 @@ from ...protocols.mqtt.topics import Rejected, Topics
 from ...protocols.terms import Schedule
 from ..books.records import Posted
 from ..control.controller import LONGEST_GAP_S
-from ..control.flows import FlowSolver
 from .bookkeeping import Bookkeeping
 from .claim import SiteClaim
 from .cycles import Cycles
@@ -29,7 +28,7 @@ from .power_flows import PowerFlows
 from .recording import Recorder
 from .status import State, StatusPublisher, counts_of, reasons_of
 from .timing import Timing
-from .workers import Workers, open_books, open_store
+from .workers import Workers, open_books, open_solver, open_store
 
 _BACKLOG_S = 2.0  # After connecting, for what the broker kept to arrive before anything is settled.
 _LAST_READINGS_S = 0.5  # At the end of a finite run, for the field's closing readings.
@@ -72,11 +71,12 @@ class Service:
         self._recorder = recorder or Recorder()
         self._claim = SiteClaim(site, broker)
         self._publisher = StatusPublisher(clock)
-        self._writer = LedgerWriter(site, workers.store, self._recorder, self.losses)
+        self._writer = LedgerWriter(site, workers.store, clock, self._recorder, self.losses)
         self._stop_at = math.inf
         self._stopped = asyncio.Event()
         self._has_heard_the_backlog = False
-        workers.flows.hold(FlowSolver, site.grid)
+        workers.flows.hold(open_solver, site.grid)
+        workers.flows.prepare()
         workers.store.hold(open_store, site, ledger)
         workers.books.hold(open_books, site, ledger)
 
@@ -160,7 +160,7 @@ class Service:
         reasons = ["stopped"]
         try:
             self.links.release()
-            await self._writer.flush([])
+            await self._writer.flush([], is_last=True)
             await self._books.post(final)
             await asyncio.gather(self._workers.store.call("close"), self._workers.books.call("close"))
         except Exception as error:

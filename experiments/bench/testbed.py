@@ -46,7 +46,7 @@ def _site() -> Site:
     }
     buyers = [{"id": name, "bus": bus, "load_kw": _LOAD_KW, "turbine_radius_m": 20} for name, bus in _BUSES.items()]
     pools = [{"id": "dc", "bus": 19, "servers": 5000}]
-    settings = {"name": "lab", "settlement": {"wait_s": 0}, "buyers": buyers, "pools": pools, "villas": [node]}
+    settings = {"name": "lab", "buyers": buyers, "pools": pools, "villas": [node]}
     return Site.model_validate(settings)
 
 

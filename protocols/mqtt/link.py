@@ -65,7 +65,9 @@ def run_loop(main: Coroutine[Any, Any, Result]) -> Result:
             cause = group.subgroup(InputError)
             while isinstance(cause, ExceptionGroup):
                 cause = cause.exceptions[0]
-            raise cause or group from None
+            if cause:
+                raise cause from cause.__cause__
+            raise
 
 
 class Link:

@@ -52,12 +52,21 @@ class Merger:
         self._samples[topic].append(sample)
         self.waiting += 1
 
-    def drain(self) -> Iterator[tuple[str, list[Sample]]]:
-        """Each topic's samples, merged, and each with a time."""
+    def drain(self, open_second: float | None = None) -> Iterator[tuple[str, list[Sample]]]:
+        """Each topic's samples, merged, and each with a time.
+
+        Where two or more have arrived in the clock's `open_second`, those are left to be merged with the rest of it.
+        """
         waiting = self._samples
         self._samples = defaultdict(list)
         self.waiting = 0
         for topic, samples in waiting.items():
+            if len(samples) > 1 and samples[-2].arrived_s // 1 == open_second:
+                self._samples[topic] = [sample for sample in samples if sample.arrived_s // 1 == open_second]
+                self.waiting += len(self._samples[topic])
+                samples = [sample for sample in samples if sample.arrived_s // 1 != open_second]
+                if not samples:
+                    continue
             times = self._times(topic, samples)
             kept = []
             for first, last in _runs(times):
