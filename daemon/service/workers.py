@@ -110,11 +110,12 @@ class Workers:
             worker.close()
 
 
-def open_solver(feeder: Feeder | Any) -> object:
+def open_solver(feeder: Feeder) -> object:
     """For `Worker.hold`."""
+    from ...grid.opendss import OpenDssFeeder
     from ..control.flows import FlowSolver
 
-    if isinstance(feeder, Feeder) and "pandapower" not in sys.modules:
+    if not isinstance(feeder, OpenDssFeeder) and "pandapower" not in sys.modules:
         _import_only_the_solver()
     return FlowSolver(feeder)
 

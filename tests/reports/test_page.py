@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 from contextlib import closing
+from functools import partial
 from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
@@ -16,10 +17,14 @@ from gridtick.experiments.offline import replay
 from gridtick.experiments.page_process import listen
 from gridtick.experiments.scenario import Scenario
 from gridtick.grid import load_feeder
-from gridtick.protocols import InputError, load_site
+from gridtick.protocols import InputError, Packet, load_site
+from gridtick.protocols.messages import Dispatch, HeadReading, PoolReport, Status
 from gridtick.protocols.site.loading import BUILT_IN
 from gridtick.reports.layout import lay_out
+from gridtick.reports.live.health import health_blocks, tone_of
+from gridtick.reports.live.last_minute import LastMinute, last_minute_section
 from gridtick.reports.live.settled import Settled
+from gridtick.reports.live.watch import Watch
 from gridtick.reports.statements import period_blocks
 from rig import GRIDTICK, T0, Console, daemon, eventually, query, running, trace_of
 from servers import free_port, mosquitto
@@ -40,6 +45,7 @@ def tile(page, name):
     return page.locator(".tiles div", has_text=name).locator("dd")
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(browser, tmp_path):
     (site := tmp_path / "site.toml").write_text(BUILT_IN["ieee33"].read_text().replace("wind4", NAME))
     with closing(Ledger(tmp_path / "ieee33.sqlite")) as ledger:
@@ -98,12 +104,17 @@ def test_the_page_in_a_browser(browser, tmp_path):
     assert page.locator("main b, main script").count() == 0
 
 
+@pytest.mark.slow
 def test_a_page_by_itself_tells_of_the_daemon_and_of_old_data(browser, tmp_path):
     reason = "ledger: </script><img src=x onerror=alert(1)>"
 
     def says(state, *reasons):
         console.publish("status", {"state": state, "reasons": reasons})
         return get(f"{url}healthz")[0], get(f"{url}readyz")[0]
+
+    def is_shown_as(tone, amiss):
+        console.publish("status", {"state": "online"} | amiss)
+        return page.locator("#state").get_attribute("class") == tone
 
     with mosquitto(tmp_path) as broker:
         command, console = [*GRIDTICK, "page", "--broker", broker, "--listen", "0"], Console(broker)
@@ -117,12 +128,40 @@ def test_a_page_by_itself_tells_of_the_daemon_and_of_old_data(browser, tmp_path)
                 200,
             ]
             eventually(lambda: says("online") == (200, 200), "ready")
+            for amiss, tone in (({}, "good"), ({"losing": ["meter/2: malformed"]}, "warn")):
+                eventually(partial(is_shown_as, tone, amiss), f"a badge that is {tone}")
             eventually(lambda: says("degraded", reason) == (200, 503), "alive and not ready")
             expect(page.get_by_text(reason)).to_be_visible()
             expect(page.locator("#old")).to_contain_text("It was last heard")
             assert (get(f"{url}healthz")[0], json.loads(get(f"{url}api/state")[1])["alive"]) == (503, False)
             assert get(url, Host="rebound.example")[0] == 403
         assert (process.returncode, page.faults, list(tmp_path.glob("*.sqlite"))) == (0, [], [])
+
+
+@pytest.mark.parametrize(
+    "amiss", [{"losing": ["x"]}, {"not_following": ["x"]}, {"suspect": {"head": "x"}}, {"unmet": "x"}], ids=str
+)
+def test_the_page_is_not_green_while_something_is_amiss(site, amiss):
+    watch = Watch(site)
+    watch.receive(Packet("", Status(state="online")))
+    assert tone_of(watch.state()) == "good"
+    watch.receive(Packet("", Status(state="online", **amiss)))
+    verdict, why, *_ = health_blocks(watch.state(), {"fault": "no ledger"}, 33)
+    assert (verdict["tone"], why["tone"], "x" in why["text"]) == ("warn", "warn", True)
+
+
+def test_the_last_minute_has_every_cycle_and_what_was_told_before_it(site):
+    minute = LastMinute(site)
+    minute.receive(Packet("dc31", Dispatch(ts=T0, cycle=1, valid_for_s=120, price_per_mwh=1, busy_servers=9000)))
+    for number in range(9000):
+        minute.receive(Packet("", HeadReading(ts=T0 + number / 100, p_kw=number)))
+    minute.receive(Packet("dc31", PoolReport(ts=T0 + 80, busy_servers=9100, p_kw=2310)))
+    minute.receive(Packet("", Status(ts=T0 + 90, state="online")))
+    shown = minute.document()
+    assert [kw for _, kw in shown["head_kw"]] == list(range(2999, 9000))
+    assert (shown["told_kw"], shown["did_kw"]) == ({"dc31": [[T0, 2300]]}, {"dc31": [[T0 + 80, 2310]]})
+    charts = {asked: last_minute_section(shown, asked)["blocks"][1]["data"][0] for asked in ("", "all")}
+    assert (len(charts["all"]["x"]), charts["all"]["x"][0], len(charts[""]["x"]) < 610) == (6002, -60, True)
 
 
 @pytest.mark.parametrize(("example", "title", "count"), [("colocation", "Tenants", 4), ("cluster", "Events", 4)])

@@ -15,6 +15,8 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from rig import ROOT, Console, daemon, eventually
 from servers import free_port, mosquitto
 
+pytestmark = pytest.mark.slow
+
 TESTBED = ROOT / "examples/testbed.toml"
 METERS = {
     "tasmota": lambda w: {"tele/m/SENSOR": {"Time": "2020-01-01T00:00:00", "ENERGY": {"Power": [w / 4, w / 4, w / 2]}}},

@@ -19,6 +19,7 @@ from paho.mqtt.publish import multiple
 
 from gridtick.daemon.books.ledger import Ledger
 from gridtick.daemon.books.metering import metered_kwh
+from gridtick.experiments.bench.testbed import play
 from gridtick.experiments.offline import replay
 from gridtick.experiments.scenario import Scenario
 from gridtick.protocols import load_site
@@ -69,8 +70,8 @@ def hatch(hatchery, tmp_path):
         return started[-1]
 
     yield hatch
-    if alive(started[-1]):
-        os.kill(started[-1], signal.SIGKILL)
+    for pid in filter(alive, started[-2:]):
+        os.kill(pid, signal.SIGKILL)
 
 
 @contextmanager
@@ -85,12 +86,12 @@ def field_on(broker, site_file, clock=None, speeds=(0,)):
         reports.extend((body.ts, body.busy_servers) for _, body in packets if body.kind == "pool")
         return packets
 
-    async def play():
+    async def run_field():
         live.append(LiveField(field, broker, clock))
         await live[0].run()
 
     field.advance = watched
-    thread = threading.Thread(target=lambda: run_loop(play()))
+    thread = threading.Thread(target=lambda: run_loop(run_field()))
     thread.start()
     try:
         yield field, reports
@@ -365,8 +366,31 @@ def test_on_postgresql_through_a_restart_of_the_server(postgres, postgres_server
     assert verifies(postgres)
 
 
-def test_ten_thousand_bad_messages_and_a_flood_starve_nobody(broker, hatch):
-    dice = random.Random(0)
+@contextmanager
+def held_to_a_fifth(pid):
+    """The daemon and its workers run for 20 ms of every 100."""
+    processes, done = [pid, *descendants(pid)], threading.Event()
+
+    def hold():
+        while not done.is_set():
+            for sent, seconds in ((signal.SIGSTOP, 0.08), (signal.SIGCONT, 0.02)):
+                for process in processes:
+                    os.kill(process, sent)
+                time.sleep(seconds)
+
+    thread = threading.Thread(target=hold)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+@pytest.mark.parametrize("run", range(int(os.environ.get("FLOODS", "1"))))
+def test_ten_thousand_bad_messages_and_a_flood_starve_nobody(broker, hatch, run):
+    """With the daemon held to a fifth of a core. FLOODS=10 runs it ten times."""
+    dice = random.Random(run)
     topics = [
         "wind/wind2",
         "wind/x",
@@ -381,20 +405,49 @@ def test_ten_thousand_bad_messages_and_a_flood_starve_nobody(broker, hatch):
     payloads = [b"", b"\xff\xfe", b"[" * 999, b'{"p_kw": NaN}', b"null", b'{"p_kw": "1"}', b'{"ts": 4e9, "p_kw": 1}']
     bad = [(dice.choice(topics), dice.choice([*payloads, dice.randbytes(20)])) for _ in range(10_000)]
     flood = [("wind/wind2", b'{"speed_m_s": 12}')] * 10_000
-    with Console(broker).listening() as console:
-        hatch(broker)
-        online(console)
-        for start in range(0, len(bad), 500):  # In step with the daemon, or the broker would drop some itself.
-            multiple(
-                [(console.prefix + topic, payload) for topic, payload in bad[start : start + 500]],
-                broker.host,
-                broker.port,
-            )
-            time.sleep(0.05)
-        console.until("status", lambda status: sum(status["dropped"].values()) == 10_000)
-        assert not any(order["reduction_kw"] for order in console.on("dispatch/dc31"))
+    flood.insert(5000, ("wind/wind6", b'{"speed_m_s": 0}'))
 
-        flood.insert(5000, ("wind/wind6", b'{"speed_m_s": 0}'))
-        multiple([(console.prefix + topic, payload) for topic, payload in flood], broker.host, broker.port)
+    def publish(messages):
+        multiple([(console.prefix + topic, payload) for topic, payload in messages], broker.host, broker.port)
+
+    with Console(broker).listening() as console:
+        pid = hatch(broker)
+        online(console)
+        console.seen.clear()
+        with held_to_a_fifth(pid):
+            for start in range(0, len(bad), 500):  # In step with the daemon, or the broker would drop some itself.
+                publish(bad[start : start + 500])
+                time.sleep(0.05)
+            status = console.until("status", lambda status: sum(status["dropped"].values()) == 10_000)
+            assert status["losing"]
+            assert not any(order["reduction_kw"] for order in console.on("dispatch/dc31"))
+
+            publish(flood)
+            console.until("dispatch/wind6", lambda order: order["covered_kw"] == 60)
+            status = console.until(
+                "status", lambda status: status["merged"].get("wind/wind2", 0) > 9000 and status["state"] == "online"
+            )
+    assert sum(status["dropped"].values()) == 10_000
+    assert not [reason for one in console.on("status") for reason in one["reasons"] if not reason.startswith("ledger")]
+
+
+def test_of_two_daemons_that_start_at_the_same_moment_exactly_one_dispatches(hatch, tmp_path):
+    with mosquitto(tmp_path) as broker, Console(broker).listening() as console:
+        pids = [hatch(broker, ledger=tmp_path / f"{name}.sqlite") for name in "ab"]
+        eventually(lambda: sum(map(alive, pids)) == 1, "one to give way")
+        console.publish("wind/wind6", {"ts": time.time(), "speed_m_s": 0})
         console.until("dispatch/wind6", lambda order: order["covered_kw"] == 60)
-        console.until("status", lambda status: status["dropped"].get("too_fast") and status["state"] == "online")
+        assert sum(map(alive, pids)) == 1
+    assert all(a["cycle"] < b["cycle"] for a, b in pairwise(console.on("dispatch/wind6")))
+    assert "offline" not in [status["state"] for status in console.on("status")]
+
+
+@pytest.mark.parametrize("vectorize", [1, 10])
+def test_a_testbed_at_a_kilohertz_is_answered_and_billed(vectorize, tmp_path):
+    """KILOHERTZ_S=60 runs it for a minute. At the two ends, the time that a sample takes to arrive moves the bill."""
+    seconds = int(os.environ.get("KILOHERTZ_S", "10"))
+    with mosquitto(tmp_path) as broker:
+        played = play(broker, tmp_path / "ledger.sqlite", 1000, vectorize, seconds, step_every_s=0.5)
+    assert (played.unanswered, played.states, played.status.dropped) == (0, {"online"}, {})
+    assert played.energy_error < 0.001
+    assert played.status.merged["wind/a"] > 800 * seconds

@@ -2,9 +2,13 @@ import json
 import subprocess
 from contextlib import closing
 
+import pytest
+
 from gridtick.daemon.books.ledger import Ledger
 from rig import GRIDTICK, Console, daemon, invoke, invoke_json, running
 from servers import mosquitto
+
+pytestmark = pytest.mark.slow
 
 
 def statements(path, site):

@@ -25,6 +25,7 @@ from gridtick.simulators.broker import free_port
 from rig import eventually, program
 from servers import mosquitto_process, plain_config, readable_folder
 
+MARKET = Session(qos=0, will=LAST_WILL)
 ONLINE = Packet("", Status(state="online"))
 
 
@@ -44,7 +45,7 @@ async def until(condition):
 
 
 @asynccontextmanager
-async def linked(broker, topics, session=Session(qos=0, will=LAST_WILL)):
+async def linked(broker, topics, session=MARKET):
     """The link's `heard` has its packets."""
     heard = []
     link = Link(broker, topics, Clock(), heard.append, session)

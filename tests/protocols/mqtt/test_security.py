@@ -46,6 +46,7 @@ def console_of(user, folder, broker):
     return Console(broker, login=[*tls, "-u", user, "-P", f"{user}-s3cret"])
 
 
+@pytest.mark.slow
 def test_each_participant_publishes_only_its_own_topics(secure, tmp_path):
     folder, broker = secure
     (tmp_path / "password").write_text("gridtick-s3cret\n")
@@ -68,6 +69,7 @@ def test_each_participant_publishes_only_its_own_topics(secure, tmp_path):
     assert "s3cret" not in (tmp_path / "log").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "said"),
     [({"PASSWORD": "wr0ng"}, "refused the user 'gridtick'"), ({"PASSWORD": "wr0ng", "CA_FILE": ""}, "is not trusted")],
