@@ -11,8 +11,11 @@ from .feeder import Load, OpenDssFeeder
 from .words import Word
 
 _LOWEST_PU = 0.3  # Below this it has found the other solution, at which no feeder runs.
+# OpenDSS iterates around each load's impedance at its rated voltage, which at constant power pulls the wrong way.
+# A far higher rated voltage takes that impedance out, and saves a third of the iterations.
+_RATED_KV_FACTOR = 10
 # OpenDSS turns a load into an impedance outside its own range of voltages, so the range is made wide.
-_AT_CONSTANT_POWER = "model=1 status=fixed vlowpu=0.05 vminpu=0.1 vmaxpu=5"
+_AT_CONSTANT_POWER = "model=1 status=fixed vlowpu=0.005 vminpu=0.01 vmaxpu=5"
 
 
 class Circuit:
@@ -58,6 +61,8 @@ class Circuit:
         feeder = self._feeder
         self._engine = engine = run(feeder.commands)
         settle(engine)
+        for load in engine.Loads:
+            load.kV(load.kV() * _RATED_KV_FACTOR)
         engine.Text.Command(f"batchedit load..* {_AT_CONSTANT_POWER}")
         if self._impedance_scale != 1:
             self._scale_impedances()
@@ -84,7 +89,7 @@ class Circuit:
         kv = self._feeder.readings.base_v[terminal.voltages[0]] / 1000 * (math.sqrt(3) if second else 1)
         number = self._engine.Loads.Count() + 1
         at = Word("bus1", f"{terminal.bus}.{first}.{second}")
-        size = f"kv={kv} kw={load.kva.real} kvar={load.kva.imag}"
+        size = f"kv={kv * _RATED_KV_FACTOR} kw={load.kva.real} kvar={load.kva.imag}"
         self._engine.Text.Command(f"new load.gridtick_{number} phases=1 {at} {size} {_AT_CONSTANT_POWER}")
         return number
 

@@ -208,7 +208,7 @@ class Script:
                 )
             if name in allowed.FILES or re.search(r"file\W*=", word.value, re.IGNORECASE):
                 raise ValueError(f"{kind}.{element} reads '{name}' from a file. Write the values in the script")
-            if name in ("normamps", "ratings"):
+            if name in ("normamps", "normhkva", "ratings"):
                 self.rated.add(f"{kind}.{element}")
             if name not in allowed.LOGS | allowed.PROGRAMS:
                 named.append(word._replace(name=name))

@@ -138,6 +138,7 @@ class _Survey:
         engine, element, branches = self._engine, self._engine.CktElement, []
         if not engine.PDElements.Count():
             return []
+        regulated = {control.Transformer().lower() for control in engine.RegControls}
         sizes = np.multiply(engine.PDElements.AllNumConductors(), engine.PDElements.AllNumTerminals())
         for name, first in zip(engine.PDElements.AllNames(), (sizes.cumsum() - sizes).tolist(), strict=True):
             engine.Circuit.SetActiveElement(name)
@@ -153,14 +154,21 @@ class _Survey:
             kind = name.partition(".")[0].lower()
             transformer = kind in ("transformer", "autotrans")
             is_open = all(element.IsOpen(1, phase + 1) or element.IsOpen(2, phase + 1) for phase in range(len(nodes)))
-            max_a = element.NormalAmps() if transformer else self._rating(name.lower())
+            is_regulator = name.partition(".")[2].lower() in regulated and self._same_level(start, ends[0])
+            max_a = element.NormalAmps() if transformer and not is_regulator else self._rating(name.lower())
             branches += [
                 _Branch(start, end, transformer, is_open, max_a if max_a > 0 else math.inf, currents) for end in ends
             ]
         return branches
 
+    def _same_level(self, *buses: str) -> bool:
+        return len({self._base_v[min(self._voltage_of[bus].values())] for bus in buses}) == 1
+
     def _rating(self, element: str) -> float:
-        """Only one that the script gives counts. 0 is none."""
+        """Only one that the script gives counts, and 0 is none.
+
+        A line regulator is written as a nearly ideal transformer, whose kVA is just the base of its impedance.
+        """
         kind, _, name = element.partition(".")
         max_a, sources = self._engine.CktElement.NormalAmps(), {element, f"{kind}.*"}
         if kind == "line":
@@ -172,7 +180,7 @@ class _Survey:
             sources |= {f"linecode.{self._engine.Lines.LineCode().lower()}", "linecode.*"}
         if sources & self._script.rated:
             return max_a
-        self._unrated += kind == "line"
+        self._unrated += 1
         return 0.0
 
     def _grounded(self, heads: set[str]) -> set[str]:
@@ -241,7 +249,10 @@ class _Survey:
     def _all_notices(self) -> tuple[str, ...]:
         notices = list(self._notices)
         if self._unrated:
-            notices.append(f"{self._unrated:,} lines have no normamps, so they have no limit, not OpenDSS's 400 A.")
+            notices.append(
+                f"{self._unrated:,} lines, reactors or regulators have no rating in the script, and so no limit. "
+                "OpenDSS's defaults are not used. To set one, give normamps or [[feeder.ratings]]."
+            )
         if self._script.passed_over:
             notices.append(f"These parts of the script are passed over: {', '.join(self._script.passed_over)}.")
         return tuple(notices)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from gridtick import experiments
 from gridtick.daemon import Controller
 from gridtick.daemon.books.ledger import Ledger
 from gridtick.daemon.control.flows import FlowSolver
@@ -19,7 +20,7 @@ from gridtick.grid import NotConverged, solver_for
 from gridtick.protocols.site.feeder import FeederSection
 from gridtick.reports.diagram import MEASURES, Diagram
 from gridtick.simulators.physics import physics_for
-from rig import T0, invoke, shared, site_with, trace_of
+from rig import M2, T0, invoke, shared, site_with, trace_of
 
 opendssdirect = pytest.importorskip("opendssdirect")
 VILLAGE = Path(__file__).parent / "cases/village/Master.dss"
@@ -43,10 +44,10 @@ def calm(site):
     return FlowSolver(site.grid).solve(Controller(site, 0.0).flow_request(0.0))
 
 
-def plain_opendss(*commands):
+def plain_opendss(*commands, script=VILLAGE):
     opendssdirect.Basic.AllowChangeDir(False)
     engine = opendssdirect.dss.NewContext()
-    for command in (f'redirect "{VILLAGE}"', "set tolerance=1e-9 maxiterations=100", *commands, "solve"):
+    for command in (f'redirect "{script}"', "set tolerance=1e-9 maxiterations=100", *commands, "solve"):
         engine.Text.Command(command)
     return engine
 
@@ -69,7 +70,19 @@ def test_every_phase_is_as_opendss_has_it():
     assert [amperes["green-12.2"], amperes["green-12.3"]] == pytest.approx(engine.CktElement.CurrentsMagAng()[:4:2])
     assert feeder.generation_kw[feeder.index["church"]] == pytest.approx(40)
     max_a = {line.name: line.max_a for line in feeder.lines}
-    assert (max_a["church-green"], max_a["green-12"]) == (300, np.inf)
+    assert (max_a["church-green"], max_a["green-12"], max_a["source-reg"]) == (300, np.inf, np.inf)
+    assert max_a["green-mill"] == pytest.approx(1.1 * 500 / (3**0.5 * 12.47), rel=1e-3)
+
+
+def test_a_feeder_with_no_ground_is_as_opendss_has_it_and_trades():
+    script = VILLAGE.parent.with_name("three-wire.dss")
+    site = site_on(script, buyer="b.3.1", pool="c", min_voltage_pu=0.8)
+    flow, engine = nominal(site.grid), plain_opendss(script=script)
+    assert [-flow.head_kw, -flow.head_kvar] == pytest.approx(engine.Circuit.TotalPower(), abs=0.01)
+    assert flow.phase_pu.min() == pytest.approx(min(engine.Circuit.AllBusMagPu()), abs=1e-5)
+    assert sum(site.grid.generation_kw) == pytest.approx(90, abs=0.01)
+    assert {line.name: line.max_a for line in site.grid.lines}["a-b"] == 530
+    assert play(site, [12, 0, 4])[0]["residual_fluctuation"] < 0.01
 
 
 @pytest.mark.parametrize(
@@ -203,3 +216,14 @@ def test_the_operator_mends_a_violation_on_one_phase():
     _, held, states = play(site_on(min_voltage_pu=limit_pu, operator={"hold_voltage": True}), [12] * 3)
     assert states[-1].binding_limits == ["bus farm.3 min voltage"]
     assert limit_pu - 1e-4 < held[-1].lowest_voltage_pu < limit_pu + 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("master", "buyer", "pool"),
+    [("13Bus/IEEE13Nodeckt.dss", "611.3", "671"), ("123Bus/IEEE123Master.dss", "114.1", "76")],
+)
+def test_real_wind_on_one_phase_is_cancelled_by_a_pool_on_three(master, buyer, pool):
+    site = site_on(shared(f"data/feeders/{master}"), buyer, pool)
+    run = experiments.replay(site, shared(M2), start="2014-03-16T11:00", duration="30m")
+    assert run.summary["residual_fluctuation_time_weighted"] < 0.03

@@ -168,6 +168,12 @@ def test_dead_buses_and_absent_coordinates_get_a_notice(folder):
     assert "without the feeder's coordinates" in feeder.notices[0]
 
 
+def test_a_rating_counts_once_the_script_gives_it(folder):
+    feeder = load(folder, MASTER + "Line.lane.normamps=400\nTransformer.reg1.normhkva=1440")
+    assert [line.max_a for line in feeder.lines if line.name == "green-12"] == [400]
+    assert feeder.lines[0].max_a == pytest.approx(1440 / 7.2)
+
+
 def test_a_missing_extra_names_the_command_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "opendssdirect", None)
     with pytest.raises(Conflict, match=r"-m pip install 'OpenDSSDirect\.py"):
