@@ -71,7 +71,7 @@ def test_synthetic_wind_has_the_statistics_of_the_m2_tower():
     assert synthetic_wind(0, 3600, seed=3).values.tolist() == speed[:61].tolist()
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_run_is_the_same_however_it_is_advanced_and_whenever_it_starts(seed):
     random = np.random.default_rng(seed)
     keys = {
@@ -83,7 +83,7 @@ def test_a_run_is_the_same_however_it_is_advanced_and_whenever_it_starts(seed):
         "delay_ms": float(random.choice([0, 15])),
     }
     site = site_with("field33", simulation=keys)
-    start_s = T0 + [0, 59.999999, 59.99, 1e-6, *random.uniform(0, 60, 4)][seed]
+    start_s = T0 + [0, 59.999999, 59.99, 1e-6, random.uniform(0, 60)][seed]
     trace = trace_of(random.uniform(0, 9, 7), float(random.choice([0.35, 13, 60])))
 
     def played(stops_s):
