@@ -80,8 +80,10 @@ class Books:
         if self._reprice:
             self._reopen_repriced(now_s)
         # Settling a period can open the next, whose registers go on from it.
-        while period := self._first_due(now_s, final):
+        after_s = -math.inf
+        while period := self._first_due(after_s, now_s, final):
             self._settle(*period, now_s)
+            after_s = period[0]
         self._plan(now_s)
         outputs = self._outputs
         self._outputs = []
@@ -97,10 +99,10 @@ class Books:
     def _pages(self, write: bool = True) -> AbstractContextManager[Pages]:
         return self._ledger.pages(self._site.name, write)
 
-    def _first_due(self, now_s: float, final: bool) -> tuple[int, int] | None:
+    def _first_due(self, after_s: float, now_s: float, final: bool) -> tuple[int, int] | None:
         with self._pages(write=False) as pages:
             due = pages.periods_due(None) if final else pages.periods_due(now_s - self._site.settlement.wait_s, now_s)
-        return next(iter(due), None)
+        return next((period for period in due if period[0] > after_s), None)
 
     def _waiting(self) -> list[list[Call]]:
         if not self._site.cluster:
@@ -163,27 +165,30 @@ class Books:
         self._reprice = False
 
     def _settle(self, start_s: int, end_s: int, now_s: float) -> None:
+        """Nothing slow is done while writing. If more is stored for the period meanwhile, it stays open."""
         with self._pages(write=False) as pages:
+            news = pages.news_of(start_s)
             last = next(reversed(pages.revisions(start_s)), None)
-            ended = [event for event in pages.events.routed(start_s, end_s) if event.end_s <= min(end_s, now_s)]
             before = last.sheet if last else self._blank_sheet(pages, start_s, end_s)
-        known = {event.end_s: event for event in before.period.events}
-        events = tuple(known.get(event.end_s) or planned_event(event) for event in ended)
-        schedules = self._files.of(before)
-
-        with self._pages() as pages:
-            if pages.last_revision_id(start_s) != (last.id if last else None):
-                return  # It has been resettled meanwhile. It is still open, and is taken up again.
-            pages.close_period(start_s)
+            ended = [event for event in pages.events.routed(start_s, end_s) if event.end_s <= min(end_s, now_s)]
+            known = {event.end_s: event for event in before.period.events}
+            events = tuple(known.get(event.end_s) or planned_event(event) for event in ended)
             heading = replace(before.heading, end_s=end_s)
             sheet = replace(before, heading=heading, period=replace(before.period, events=events))
             sheet = remeter(pages, sheet, pages.sheet_before(start_s))
-            sheet = reprice(sheet, schedules, pages.quotes(start_s, end_s))
-            if sheet == before or not (sheet.period.members or events):
-                return
-            settlement = settle_period(sheet.period)
-            statements = write_statements(sheet, settlement, now_s, last.statements if last else [])
-            pages.add_revision(sheet, settlement.entries, statements, last)
+            sheet = reprice(sheet, self._files.of(before), pages.quotes(start_s, end_s))
+        is_changed = sheet != before and bool(sheet.period.members or events)
+        settlement = settle_period(sheet.period) if is_changed else None
+        statements = write_statements(sheet, settlement, now_s, last.statements if last else []) if settlement else []
+
+        with self._pages() as pages:
+            is_overtaken = pages.last_revision_id(start_s) != (last.id if last else None)
+            if is_overtaken or (start_s, end_s) not in pages.periods_due(None):
+                return  # It has been resettled or ended early meanwhile, and is taken up again at the next post.
+            if pages.news_of(start_s) == news:
+                pages.close_period(start_s)
+            if settlement:
+                pages.add_revision(sheet, settlement.entries, statements, last)
             if sheet.registers != before.registers:
                 pages.reopen({(end_s, end_s + 1)})
         self._outputs += [Packet(statement.account, statement) for statement in statements]

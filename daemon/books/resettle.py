@@ -42,7 +42,7 @@ def resettle_site(
             is_news = _is_news(last, sheet, statements)
             if is_news and apply:
                 pages.add_revision(sheet, settlement.entries, statements, last)
-                if end_s >= span[1] and sheet.registers != last.sheet.registers:
+                if start_s == periods[-1][0] and sheet.registers != last.sheet.registers:
                     pages.reopen({(end_s, end_s + 1)})
         previous = sheet if is_news else last.sheet
         yield Resettled(last, statements if is_news else [], is_purged=sheet.metering < METERING_VERSION)

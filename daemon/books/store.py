@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import structlog
 
@@ -74,16 +75,15 @@ class Store:
         for reading in readings:
             by_source[reading.source].append(reading)
         clocks = pages.clocks() if self._checks_clocks else {}
-        settled_until_s = pages.settled_until()
-        placed, spans = [], set()
+        placed = []
+        spans = set()
         for source, own in by_source.items():
             is_late = any(reading.received_s is not None and not is_on_time(reading) for reading in own)
             if self._checks_clocks and (is_late or source in clocks):
                 own = self._place(pages, own, clocks.get(source, MeterClock()))
             placed += own
-            if settled_until_s:
-                times = [reading.ts for reading in own]
-                spans.add(self._reach(pages, source, min(times), max(times)))
+            times = [reading.ts for reading in own]
+            spans.add(self._reach(pages, source, min(times), max(times)))
         pages.add_readings(placed)
         self._reopen(pages, spans)
 
@@ -113,9 +113,13 @@ class Store:
 
     def _reach(self, pages: Pages, source: str, first_s: float, last_s: float) -> tuple[float, float]:
         """Readings bear on the time that their neighbours span, or for as long as the last one holds."""
+        gap_s = self._site.settlement.max_reading_gap_s
         before = pages.times_before(source, first_s, READINGS_AFTER)
         after = pages.times_after(source, last_s, READINGS_BEFORE)
-        holds_s = max(self._site.settlement.max_reading_gap_s, 1.5 * (last_s - min([first_s, *before])))
+        holds_s = max(gap_s, 1.5 * (last_s - min([first_s, *before])))
+        # A reading can show that the one before it was wrong. It bears on earlier ones only for a slow meter.
+        if all(later - earlier <= gap_s for later, earlier in pairwise(before)):
+            before = before[:2]
         return min([first_s - 1, *before]), max([last_s + holds_s, *after])
 
     def _reopen(self, pages: Pages, spans: set[tuple[float, float]]) -> None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, fields
+from operator import attrgetter
 
 from pydantic import TypeAdapter
 
@@ -36,9 +37,8 @@ class InputPages(ReadingPages):
             elif start in ends:
                 self._db.execute(slices.delete().where(slices.c.site == self._site, slices.c.start_cycle == start))
         kept = [part for part in longest.values() if part.start_cycle in ends]
-        self._insert(
-            slices, [{"setup_id": setup_id, **{name: getattr(part, name) for name in _SLICE}} for part in kept]
-        )
+        values_of = attrgetter(*_SLICE)
+        self._insert_many(slices, ["setup_id", *_SLICE], [(self._site, setup_id, *values_of(part)) for part in kept])
 
     def add_setup(self, setup: Setup) -> int:
         """Its id, which is that of the last one if the site has not changed."""

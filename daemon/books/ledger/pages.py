@@ -62,11 +62,28 @@ class Pages(InputPages):
         """Open each settled period that overlaps one of the spans. It is not due again before `not_before_s`."""
         if not spans:
             return
-        near = self._periods(settlements, min(start for start, _ in spans), max(end for _, end in spans))
-        touched = [period for period in near if any(period[0] < end and start < period[1] for start, end in spans)]
-        already = {start for start, _ in self._periods(open_periods)} if touched else set()
-        rows = [{"start_s": start, "end_s": end} for start, end in touched if start not in already]
-        self._insert(open_periods, [row | {"not_before_s": not_before_s} for row in rows])
+        first_s = min(start for start, _ in spans)
+        last_s = max(end for _, end in spans)
+
+        def touched(table: sa.Table) -> dict[int, int]:
+            near = self._periods(table, first_s, last_s)
+            return {start: end for start, end in near if any(start < to and since < end for since, to in spans)}
+
+        already = touched(open_periods)
+        if already:
+            own = open_periods.c.site == self._site, open_periods.c.start_s.in_(already)
+            news = sa.func.coalesce(open_periods.c.news, 0) + 1
+            self._db.execute(open_periods.update().where(*own).values(news=news))
+        settled = touched(settlements)
+        if settled:
+            still_open = {start for start, _ in self._periods(open_periods)}
+            rows = [{"start_s": start, "end_s": end} for start, end in settled.items() if start not in still_open]
+            self._insert(open_periods, [row | {"not_before_s": not_before_s} for row in rows])
+
+    def news_of(self, start_s: int) -> tuple | None:
+        """Of an open period: a value that changes whenever something is stored that bears on it."""
+        query = self._select(open_periods, "end_s", "news").where(open_periods.c.start_s == start_s)
+        return next(map(tuple, self._db.execute(query)), None)
 
     def is_open(self, start_s: int) -> bool:
         return any(start == start_s for start, _ in self._periods(open_periods))
@@ -94,9 +111,6 @@ class Pages(InputPages):
     def mark_published(self) -> None:
         last_id = self._db.scalar(self._select(settlements, "id").order_by(settlements.c.id.desc()).limit(1))
         self.set_mark("published", last_id or 0)
-
-    def settled_until(self) -> int | None:
-        return self._db.scalar(self._select(settlements, "end_s").order_by(settlements.c.start_s.desc()).limit(1))
 
     def settled_periods(self, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
         return self._periods(settlements, start_s, end_s)

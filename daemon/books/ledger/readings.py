@@ -13,21 +13,15 @@ from .notes import NotePages
 from .schema import readings
 
 _READING = [field.name for field in fields(Reading)]
-_SAMPLE = [field.name for field in fields(Samples)]
+_OF_SOURCE = "FROM readings WHERE site = ? AND source = ?"
 
 
 class ReadingPages(NotePages):
     def add_readings(self, new: Sequence[Reading]) -> None:
-        """There can be tens of thousands, so they go straight to the driver."""
         purged_s = self.mark("purged") if new else 0
         values_of = attrgetter(*_READING)
         rows = [(self._site, *values_of(reading)) for reading in new if reading.ts >= purged_s]
-        if rows:
-            placeholder = "?" if self._db.dialect.paramstyle == "qmark" else "%s"
-            placeholders = ", ".join(placeholder for _ in rows[0])
-            self._db.exec_driver_sql(
-                f"INSERT INTO readings (site, {', '.join(_READING)}) VALUES ({placeholders})", rows
-            )
+        self._insert_many(readings, _READING, rows)
 
     def move_readings(self, source: str, fall: Fall) -> None:
         moved = readings.update().where(
@@ -57,8 +51,9 @@ class ReadingPages(NotePages):
         """Those of the stretch, and the few on each side that bear on it. The nearest count however far off."""
         first_s = self._first_needed(source, start_s)
         last_s = max([end_s, *self.times_after(source, end_s, READINGS_AFTER)])
-        query = self._of(source, *_SAMPLE).where(readings.c.ts.between(first_s, last_s))
-        return Samples.of_rows([tuple(row) for row in self._db.execute(query.order_by(readings.c.ts, readings.c.id))])
+        export = "NULL" if self._is_format_1 else "export_kwh"
+        sql = f"SELECT ts, p_kw, energy_kwh, {export} {_OF_SOURCE} AND ts BETWEEN ? AND ? ORDER BY ts, id"
+        return Samples.of_rows(self._fetch(sql, self._site, source, first_s, last_s))
 
     def newest_readings(self, source: str, count: int) -> list[Reading]:
         """In order of time."""
@@ -67,13 +62,13 @@ class ReadingPages(NotePages):
 
     def times_before(self, source: str, time_s: float, count: int) -> list[float]:
         """The nearest first."""
-        query = self._of(source, "ts").distinct().where(readings.c.ts < time_s)
-        return list(self._db.scalars(query.order_by(readings.c.ts.desc()).limit(count)))
+        sql = f"SELECT DISTINCT ts {_OF_SOURCE} AND ts < ? ORDER BY ts DESC LIMIT ?"
+        return [ts for (ts,) in self._fetch(sql, self._site, source, time_s, count)]
 
     def times_after(self, source: str, time_s: float, count: int) -> list[float]:
         """The nearest first."""
-        query = self._of(source, "ts").distinct().where(readings.c.ts > time_s)
-        return list(self._db.scalars(query.order_by(readings.c.ts).limit(count)))
+        sql = f"SELECT DISTINCT ts {_OF_SOURCE} AND ts > ? ORDER BY ts LIMIT ?"
+        return [ts for (ts,) in self._fetch(sql, self._site, source, time_s, count)]
 
     def _purge_readings(self, before_s: float) -> None:
         for source in self._db.scalars(self._select(readings, "source").distinct()).all():

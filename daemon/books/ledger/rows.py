@@ -1,5 +1,7 @@
 """What every part of the ledger does: it sees one site's rows, in one transaction."""
 
+from collections.abc import Sequence
+
 import sqlalchemy as sa
 
 from .schema import ADDED_IN_FORMAT_2, FORMAT
@@ -29,3 +31,18 @@ class Rows:
     def _insert(self, table: sa.Table, rows: list[dict]) -> None:
         if rows:
             self._db.execute(table.insert(), [{"site": self._site, **row} for row in rows])
+
+    def _insert_many(self, table: sa.Table, columns: Sequence[str], rows: list[tuple]) -> None:
+        """Each row starts with the site. There can be tens of thousands, so they go straight to the driver."""
+        if rows:
+            values = ", ".join("?" for _ in rows[0])
+            sql = f"INSERT INTO {table.name} (site, {', '.join(columns)}) VALUES ({values})"
+            self._db.exec_driver_sql(self._for_driver(sql), rows)
+
+    def _fetch(self, sql: str, *values: object) -> list[tuple]:
+        """For the queries that run most often, where building them and their rows would cost more than they do."""
+        with self._db.exec_driver_sql(self._for_driver(sql), values) as result:
+            return list(result.cursor.fetchall())
+
+    def _for_driver(self, sql: str) -> str:
+        return sql if self._db.dialect.paramstyle == "qmark" else sql.replace("?", "%s")

@@ -119,6 +119,7 @@ open_periods = Table(
     Column("start_s", BigInteger, primary_key=True),
     Column("end_s", BigInteger, nullable=False),
     Column("not_before_s", Double),  # Set while a reading may be either a correction or from a clock that fell back.
+    Column("news", Integer),  # Counts the batches that have borne on it since it was opened.
 )
 
 settlements = Table(

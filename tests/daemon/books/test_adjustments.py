@@ -13,11 +13,6 @@ from rig import T0, Bench, calm, keep_books, query, site_with
 PRICE_FILE = "time,day_ahead_per_mwh,imbalance_per_mwh\n2023-11-14T23:00Z,40,{}\n"
 
 
-@pytest.fixture(scope="module")
-def hour(site):
-    return calm(site, T0, 3600)
-
-
 def of(account, statements):
     (statement,) = [statement for statement in statements if statement.account == account]
     return statement

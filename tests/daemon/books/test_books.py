@@ -7,13 +7,10 @@ import pytest
 from gridtick.daemon.books.ledger import Ledger
 from gridtick.daemon.books.metering import metered_kwh
 from gridtick.daemon.books.records import Reading
+from gridtick.daemon.books.store import Store
 from gridtick.protocols import InputError
+from gridtick.settlement import settle_period
 from rig import T0, calm, keep_books, query, site_with
-
-
-@pytest.fixture(scope="module")
-def hour(site):
-    return calm(site, T0, 3600)
 
 
 def test_an_hour_is_settled_once_after_its_wait_even_if_it_is_posted_twice(site, ledger, hour):
@@ -45,6 +42,17 @@ def test_readings_outrank_estimates(site, ledger, hour):
     statements = {s.account: s for s in keep_books(site, ledger, hour + readings, T0 + 4000)}
     assert (statements["wind2"].metered_kwh, statements["wind2"].estimated) == (130, False)
     assert (statements["wind4"].metered_kwh, statements["wind4"].estimated) == (120, True)
+
+
+def test_storing_goes_on_while_a_period_is_metered_and_what_it_stores_is_not_missed(site, ledger, hour, monkeypatch):
+    def store_meanwhile(period):
+        monkeypatch.undo()
+        Store(site, ledger).put([Reading("meter/2", T0 + s, 130) for s in range(0, 3600, 60)], {})
+        return settle_period(period)
+
+    monkeypatch.setattr("gridtick.daemon.books.books.settle_period", store_meanwhile)
+    statements = keep_books(site, ledger, hour, T0 + 4000) + keep_books(site, ledger, [], T0 + 4001)
+    assert [s.metered_kwh for s in statements if s.account == "wind2"] == [100, 130]
 
 
 def test_quarter_hours(ledger, hour):

@@ -159,6 +159,7 @@ def test_a_cluster_that_cannot_work_is_refused_at_the_start(tmp_path, old, new, 
         load_site(tmp_path / "site.toml")
 
 
+@pytest.mark.slow
 def test_over_a_broker_from_the_instructions_to_the_statements(broker, tmp_path):
     text = (
         BUILT_IN["cluster"]
@@ -184,6 +185,7 @@ def test_over_a_broker_from_the_instructions_to_the_statements(broker, tmp_path)
     assert json.loads(demo.stdout)["dropped"] == {}
 
 
+@pytest.mark.slow
 def test_an_event_survives_a_kill(broker, tmp_path):
     start = round(time.time())
     with Console(broker, "cluster").listening() as console:

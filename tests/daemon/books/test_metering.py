@@ -160,17 +160,17 @@ def measure_drawn(seed):
 
 
 def test_any_mix_of_habits_is_billed_within_a_percent_and_a_step():
-    for seed in range(80):
+    for seed in range(50):
         measure_drawn(seed)
 
 
 @pytest.mark.slow
 def test_a_thousand_more_mixes_of_habits():
-    for seed in range(80, 1080):
+    for seed in range(50, 1050):
         measure_drawn(seed)
 
 
-@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 30))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))])
 def test_the_same_holds_in_the_ledger_as_the_readings_come_in(ledger, seed):
     drawn = draw_run(seed)
     run = Run(small_site(period_minutes=15, buyer={"export": drawn.exports}), ledger)

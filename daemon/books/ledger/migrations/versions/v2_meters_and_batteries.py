@@ -15,6 +15,7 @@ def upgrade() -> None:
     op.add_column("slices", sa.Column("moved_kwh", sa.Double))
     op.add_column("slices", sa.Column("setup_id", sa.Integer))
     op.add_column("open_periods", sa.Column("not_before_s", sa.Double))
+    op.add_column("open_periods", sa.Column("news", sa.Integer))
     op.create_table(
         "setups",
         sa.Column("id", sa.Integer, primary_key=True),
