@@ -52,12 +52,17 @@ def bench(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[NAME]...", help="cycle, large, lateness, latency, meters, pages, replay, month, files, help."
+            metavar="[NAME]...",
+            help="cycle, large, feedback, steps, scaling, opendss, lateness, latency, meters, pages, replay, month, "
+            "files, help.",
         ),
     ] = None,
     wind: Annotated[Path | None, typer.Option(metavar="FILE", help="For the replays. Default: synthetic wind.")] = None,
     column: Column = None,
     start: Start = None,
+    feeder: Annotated[
+        Path | None, typer.Option(metavar="MASTER.dss", help="For opendss. Default: a made-up one of 4,876 buses.")
+    ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Very short runs, which only show that it works.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -69,4 +74,4 @@ def bench(
     if wind:
         read_wind(wind, column)  # A fault is better found now than after the other benchmarks.
     flags = [word for flag, value in (("--wind", wind), ("--column", column)) if value for word in (flag, str(value))]
-    run_bench(names or [], Setting(quick, tuple(flags), start), as_json)
+    run_bench(names or [], Setting(quick, tuple(flags), start, feeder=feeder), as_json)

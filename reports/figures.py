@@ -46,6 +46,8 @@ def flat_figures(summary: Summary) -> dict[str, float | None]:
     row["reduction_kwh"] = summary["reduction_kwh"]
     row |= {f"total/{account}": micro / MICRO for account, micro in summary["totals_micro"].items()}
     row |= {f"gain/{name}": gain for name, gain in summary["gain"].items()}
+    if "operator_account" in summary:
+        row["operator_cost"] = summary["operator_account"]["cost"]
     row["std_head_kw_time_weighted"] = summary["by_time"]["std_head_kw"]
     row["baseline_std_head_kw_time_weighted"] = summary["by_time"]["baseline"]["std_head_kw"]
     for held in _HELD:

@@ -96,10 +96,12 @@ def _operator(account: dict[str, float], summary: Summary) -> str:
     if voltage and (voltage["violation_pu_s"] or voltage["baseline"]["violation_pu_s"]):
         got.append(_change("the voltage violation", voltage, "violation_pu_s", "p.u.-seconds"))
     verb = "paid" if account["cost"] >= 0 else "earned"
-    said = f"The operator {verb} {figure(abs(account['cost']))} {summary['currency']}"
+    said = f"The operator {verb} {figure(abs(account['cost']))} {summary['currency']} in all"
     if abs(account["cost"] - account["paid"]) >= _CENT:
         said += ", counting the contract that its trades moved at the day-ahead price"
     said += f". For that, {', and '.join(got)}." if got else ", and had nothing to put right."
+    if account["traded_kwh"] < 0 < account["cost"]:
+        said += " It sold more than it bought, so the buyers' gains come partly from what it paid."
     if abs(account["rent"]) >= _CENT:
         said += f" Apart from that, it took {figure(account['rent'])} in congestion rent."
     return said

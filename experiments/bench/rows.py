@@ -7,12 +7,16 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Setting:
-    """`wind` has the flags for replay. `quick` shortens every run, to see that it works."""
+    """`wind` has the flags for replay. `quick` shortens every run, to see that it works.
+
+    `feeder` is an OpenDSS script.
+    """
 
     quick: bool = False
     wind: tuple[str, ...] = ()
     start: str | None = None
     folder: Path = Path()
+    feeder: Path | None = None
 
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full

@@ -10,13 +10,18 @@ from pathlib import Path
 
 from ...protocols import InputError
 from ...protocols.errors import suggest
+from ...protocols.extras import require_extra
 from ...reports.terminal import console, print_json, print_table
-from . import commands, cycles, files, messages, punctuality
+from . import commands, cycles, features, feeders, files, messages, punctuality
 from .rows import Row, Setting
 
 BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "cycle": cycles.built_in,
     "large": cycles.thousand_bidders,
+    "feedback": features.feedback,
+    "steps": features.stepped_bids,
+    "scaling": feeders.scaling,
+    "opendss": lambda setting: feeders.opendss(setting, setting.feeder),
     "lateness": punctuality.lateness,
     "latency": messages.latency,
     "meters": messages.meter_rate,
@@ -32,8 +37,15 @@ def run_bench(names: list[str], setting: Setting, as_json: bool) -> None:
     for name in names:
         if name not in BENCHMARKS:
             raise InputError(f"there is no benchmark '{name}'; {suggest(name, BENCHMARKS)}")
+    try:
+        require_extra("opendss", "The benchmark opendss")
+        every = list(BENCHMARKS)
+    except InputError:
+        if "opendss" in names:
+            raise
+        every = [name for name in BENCHMARKS if name != "opendss"]
     rows = []
-    for name in names or BENCHMARKS:
+    for name in names or every:
         print(f"Running {name}", file=sys.stderr, flush=True)
         with tempfile.TemporaryDirectory(prefix="gridtick-bench-") as folder:
             rows += [(name, row) for row in BENCHMARKS[name](replace(setting, folder=Path(folder)))]

@@ -4,12 +4,16 @@ The run's own mode and the market off were both measured in the run itself. Only
 """
 
 import math
+import tempfile
 from collections import deque
+from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
+from ...daemon.books.ledger import Ledger
 from ...market import Mode
 from ...protocols.clock import rfc3339
 from ...simulators import Totals
@@ -62,16 +66,25 @@ def compare_modes(scenario: Scenario, measured: dict[str, Any], hour: _Hour | No
         start_s = max(scenario.start_s, hour.minutes[0].time)
         scenario = replace(scenario, start_s=start_s, end_s=min(scenario.end_s, hour.minutes[-1].time + 60))
         measured = _summary_of(hour)
-    by_mode = {}
-    for mode in get_args(Mode):
-        if mode == scenario.site.market.mode:
-            by_mode[mode] = _figures(measured)
-        elif mode == "off":
-            by_mode[mode] = _figures(_with_no_market(measured))
-        else:
-            by_mode[mode] = _figures(replay(replace(scenario, site=scenario.site.with_mode(mode)), None))
+    own = scenario.site.market.mode
+    summaries = {mode: _replay(scenario, mode) for mode in get_args(Mode) if mode not in (own, "off")}
+    replayed = next(iter(summaries.values()))
+    if hour and not np.allclose(*(list(one["baseline"].values()) for one in (replayed, measured)), rtol=0, atol=1e-3):
+        # The field has a past, or chance: an hour played afresh is not the run's hour. All modes must meet the same.
+        measured = replayed if own == "off" else _replay(scenario, own)
+    summaries |= {own: measured, "off": _with_no_market(measured)}
+    by_mode = {mode: _figures(summaries[mode]) for mode in get_args(Mode)}
     zone = scenario.trace.zone
     return {"start": rfc3339(scenario.start_s, zone), "end": rfc3339(scenario.end_s, zone), "by_mode": by_mode}
+
+
+def _replay(scenario: Scenario, mode: Mode) -> dict[str, Any]:
+    """The books are left out unless they decide events, which move head power."""
+    scenario = replace(scenario, site=scenario.site.with_mode(mode))
+    if not scenario.site.cluster:
+        return replay(scenario, None)
+    with tempfile.TemporaryDirectory() as folder, closing(Ledger(Path(folder, "ledger.sqlite"))) as ledger:
+        return replay(scenario, ledger)
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, Any]:

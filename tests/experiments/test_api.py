@@ -196,3 +196,13 @@ def test_a_bad_argument_is_named_with_its_cure(given, said):
 def test_compare_refuses_an_unknown_argument_before_any_run():
     with pytest.raises(InputError, match="did you mean 'strategies'"):
         compare(cases={"a": {}, "b": {"strategy": {}}})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("site", "settings"), [("cluster", {}), ("ieee33", {"simulation.background_swing": 0.05})], ids=["event", "chance"]
+)
+def test_every_mode_meets_the_same_event_and_the_same_chance(site, settings):
+    by_mode = replay(site, duration="80m", settings=settings).summary["modes"]["by_mode"]
+    baselines_kw = [own["std_head_kw"] / own["residual_fluctuation"] for own in by_mode.values()]
+    assert baselines_kw == pytest.approx([baselines_kw[0]] * 3, rel=1e-3)

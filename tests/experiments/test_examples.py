@@ -70,7 +70,7 @@ def test_measured_power_caps_make_a_valid_pool():
 @pytest.mark.slow
 def test_on_dk1_prices_that_are_known_in_time_everyone_gains():
     shared(M2)
-    gains = runpy.run_path(str(EXAMPLES / "dk1_gains.py"))["study"](shared("data"), days=0.25)
+    gains = runpy.run_path(str(EXAMPLES / "dk1_gains.py"))["study"](shared("data"), days=0.25, skip_days=10.75)
     assert (gains["Gain, known after 0 min"] >= -0.005).all()
     assert gains["Gain, known after 0 min"].sum() > 1
 
