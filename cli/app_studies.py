@@ -53,8 +53,8 @@ def bench(
         list[str] | None,
         typer.Argument(
             metavar="[NAME]...",
-            help="cycle, large, feedback, steps, scaling, opendss, lateness, latency, meters, pages, replay, month, "
-            "files, help.",
+            help="cycle, large, feedback, steps, scaling, opendss, lateness, latency, meters, testbed, rate, lockstep, "
+            "start, bidders, pages, replay, month, files, help. Default: all.",
         ),
     ] = None,
     wind: Annotated[Path | None, typer.Option(metavar="FILE", help="For the replays. Default: synthetic wind.")] = None,
@@ -66,7 +66,7 @@ def bench(
     quick: Annotated[bool, typer.Option("--quick", help="Very short runs, which only show that it works.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Measure the speed beside the alternatives. All of it takes about 20 minutes."""
+    """Measure the speed beside the alternatives. Name those that you want: all of them take long."""
     from ..experiments.bench.rows import Setting
     from ..experiments.bench.run import run_bench
     from ..protocols.files.wind import read_wind

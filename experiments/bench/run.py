@@ -12,7 +12,7 @@ from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.extras import require_extra
 from ...reports.terminal import console, print_json, print_table
-from . import commands, cycles, features, feeders, files, messages, punctuality
+from . import commands, cycles, daemons, features, feeders, files, messages, punctuality, testbed
 from .rows import Row, Setting
 
 BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
@@ -25,6 +25,11 @@ BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "lateness": punctuality.lateness,
     "latency": messages.latency,
     "meters": messages.meter_rate,
+    "testbed": testbed.kilohertz,
+    "rate": testbed.highest_rate,
+    "lockstep": daemons.lock_step,
+    "start": daemons.start_up,
+    "bidders": daemons.bidders,
     "pages": punctuality.open_pages,
     "replay": commands.replay_day,
     "month": commands.replay_month,

@@ -1,6 +1,7 @@
 """That the benchmarks run and compare like with like. No test looks at a speed."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ import pytest
 from gridtick.experiments.bench.cycles import Market
 from gridtick.experiments.bench.peers import optimal_power_flow
 from gridtick.experiments.bench.rig import Measured
-from rig import gridtick
+from gridtick.experiments.bench.run import BENCHMARKS
+from rig import gridtick, invoke
 
 
 @pytest.mark.slow
@@ -37,3 +39,7 @@ def test_pandapowers_optimal_power_flow_solves_the_same_market(site):
 
 def test_cycles_that_a_long_delay_skips_count_as_late():
     assert Measured(np.array([0.001] * 96 + [0.035])).late_percent == 3
+
+
+def test_the_help_names_every_benchmark():
+    assert set(BENCHMARKS) <= set(re.findall(r"\w+", invoke("bench", "--help").stdout))
