@@ -71,7 +71,8 @@ class Auction:
         self._sign = np.where(self._buys, 1.0, -1.0)
         self._zeros = np.zeros(len(at))
         self._by_merit = len(at) <= FEW and bool((self.factor > 0).all())
-        self._factor_list, self._buys_list = self.factor.tolist(), self._buys.tolist()
+        self._factor_list = self.factor.tolist()
+        self._buys_list = self._buys.tolist()
 
         # Row 0 is the balance. Every row is scaled to kW, so that one tolerance suits volts and amperes alike.
         # They are kept by place, as many bidders can share one.
@@ -103,15 +104,18 @@ class Auction:
         if self._by_merit:
             result = clear_by_merit(bid_per_mwh.tolist(), quantity_kw.tolist(), self._factor_list, self._buys_list)
             if result:
-                position, energy = np.array(result[0]), result[1]
+                position = np.array(result[0])
+                energy = result[1]
                 if not np.count_nonzero(self.limit_per_kw @ position > self._most_used):
                     return Clearing(position, energy * self.factor, energy, self._no_limit_prices)
         return self._clear_within_limits(bid_per_mwh, quantity_kw)
 
     def _clear_within_limits(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
         position, by_place, duals = self._program.solve(bid_per_mwh, quantity_kw, self._room)
-        holds, has_spare = position > KW, position + KW < quantity_kw
-        floors, caps = np.where(self._buys, has_spare, holds), np.where(self._buys, holds, has_spare)
+        holds = position > KW
+        has_spare = position + KW < quantity_kw
+        floors = np.where(self._buys, has_spare, holds)
+        caps = np.where(self._buys, holds, has_spare)
 
         # The duals are not unique when a limit is met exactly, as a widened one is by trading nothing. So limits get a
         # price only if the result cannot be explained without, and energy gets the cost of the next kW.

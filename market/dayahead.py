@@ -54,7 +54,8 @@ def expected_penalties(day_ahead: float, history: ArrayLike) -> tuple[float, flo
     position pay, so it counts as zero.
     """
     past, shortfall, surplus = np.asarray(history, dtype=float).T
-    penalties, spread = np.array([shortfall - past, past - surplus]), past - past.mean()
+    penalties = np.array([shortfall - past, past - surplus])
+    spread = past - past.mean()
     slopes = penalties @ spread / (spread @ spread) if np.ptp(past) > 1e-9 else 0.0
     q, surplus_penalty = (penalties.mean(axis=1) + slopes * (day_ahead - past.mean())).clip(min=0).tolist()
     return q, surplus_penalty

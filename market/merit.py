@@ -18,7 +18,8 @@ def clear_by_merit(
     for column, kw in enumerate(quantities_kw):
         if kw > 0:
             (buyers if buys[column] else sellers).append((bids[column] / factors[column], column))
-    waiting_buyers, waiting_sellers = sorted(buyers), sorted(sellers, reverse=True)
+    waiting_buyers = sorted(buyers)
+    waiting_sellers = sorted(sellers, reverse=True)
 
     positions = [0.0] * len(bids)
     while waiting_buyers and waiting_sellers and waiting_buyers[-1][0] > waiting_sellers[-1][0]:
@@ -36,7 +37,8 @@ def clear_by_merit(
 
     low, high, in_play = -math.inf, math.inf, []
     for at_head, column in buyers + sellers:
-        holds, has_spare = positions[column] > KW, positions[column] + KW < quantities_kw[column]
+        holds = positions[column] > KW
+        has_spare = positions[column] + KW < quantities_kw[column]
         if has_spare if buys[column] else holds:
             low = max(low, at_head)
         if holds if buys[column] else has_spare:

@@ -48,9 +48,11 @@ class OperatedAuction:
     ) -> None:
         own = len(_OWN_BUYS)
         self.auction = Auction(network, [*buses, *[0] * own], [*buys, *_OWN_BUYS], mode, [*cover, *[True] * own])
-        self._count, self._bid = len(buses), bid_per_mwh
+        self._count = len(buses)
+        self._bid = bid_per_mwh
         self._factor = self.auction.factor[: self._count]
-        self._cover, self._sellers = np.flatnonzero(cover), np.flatnonzero(~np.asarray(buys, dtype=bool))
+        self._cover = np.flatnonzero(cover)
+        self._sellers = np.flatnonzero(~np.asarray(buys, dtype=bool))
         self._sign = np.where(buys, 1.0, -1.0)
         self._is_open = mode != "off"
         own_prices = [bid_per_mwh, -bid_per_mwh, 0.0, 0.0, -bid_per_mwh / 2, bid_per_mwh / 2]
@@ -63,7 +65,8 @@ class OperatedAuction:
 
     def set_room(self, room: np.ndarray) -> None:
         """By row, with no market. Where it is negative, relief is bought."""
-        self._room, self._broken = room, np.flatnonzero(room < 0)
+        self._room = room
+        self._broken = np.flatnonzero(room < 0)
         self.auction.set_room(room)
 
     def clear(
@@ -77,7 +80,8 @@ class OperatedAuction:
         self._prices[:count] = bid_per_mwh
         floor = self._cheapest_ask(bid_per_mwh, quantities)
 
-        cover_bids, wanted_kw = bid_per_mwh[cover] / self._factor[cover], quantities[cover]
+        cover_bids = bid_per_mwh[cover] / self._factor[cover]
+        wanted_kw = quantities[cover]
         in_auction_kw = 0.0
         if most_kw > max(least_kw, 0.0):
             in_auction_kw = self._beyond_the_need(cover_bids, wanted_kw * (cover_bids >= floor), least_kw, most_kw)
@@ -118,7 +122,8 @@ class OperatedAuction:
 
     def _beyond_the_need(self, bids: np.ndarray, wanted_kw: np.ndarray, least_kw: float, most_kw: float) -> np.ndarray:
         """The part of each buyer's cover that calls for moves of its own. The highest bids fall within the need."""
-        order, factor = (-bids).argsort(kind="stable"), self._factor[self._cover]
+        order = (-bids).argsort(kind="stable")
+        factor = self._factor[self._cover]
         at_head_kw = np.append(0.0, (wanted_kw * factor)[order].cumsum()).clip(max(least_kw, 0.0), most_kw)
         beyond_kw = np.empty(len(order))
         beyond_kw[order] = np.diff(at_head_kw)
@@ -132,9 +137,11 @@ class OperatedAuction:
         asked = np.minimum(-self._room[broken], _WITHIN_REACH * relief.sum(axis=1))
         helps = relief.any(axis=0)
         if (helps & (self._sign < 0)).any():
-            quantities[count + _ALLOWS], quantities[count + _YIELDS] = min(most_kw, _ANY_KW), _ANY_KW
+            quantities[count + _ALLOWS] = min(most_kw, _ANY_KW)
+            quantities[count + _YIELDS] = _ANY_KW
         if (helps & (self._sign > 0)).any():
-            quantities[count + _ALLOWS + 1], quantities[count + _YIELDS + 1] = min(-least_kw, _ANY_KW), _ANY_KW
+            quantities[count + _ALLOWS + 1] = min(-least_kw, _ANY_KW)
+            quantities[count + _YIELDS + 1] = _ANY_KW
 
         room = self._room.copy()
         for share in _RELIEF_TRIED:

@@ -31,7 +31,8 @@ class Program:
 
     def __init__(self, rows: np.ndarray, place_of: np.ndarray, sign: np.ndarray) -> None:
         self._rows, self._place_of, self._sign = rows, place_of, sign
-        self._columns, self._zeros = np.arange(len(sign), dtype=np.int32), np.zeros(len(sign))
+        self._columns = np.arange(len(sign), dtype=np.int32)
+        self._zeros = np.zeros(len(sign))
         self.in_model = [0]
         self._room: np.ndarray | None = None
         self._highs: highspy.Highs | None = None
@@ -63,7 +64,8 @@ class Program:
     def _set_room(self, room: np.ndarray) -> None:
         self._room = room
         self._tightest = room.argsort(kind="stable")
-        self._tightest_rows, self._rising_room = self._rows[self._tightest], room[self._tightest]
+        self._tightest_rows = self._rows[self._tightest]
+        self._rising_room = room[self._tightest]
         self._room_outside = room + KW
         self._room_outside[self.in_model] = math.inf
         if self._highs:

@@ -69,7 +69,8 @@ class Router:
         self.capacity_per_s = float(sum(s.servers * s.requests_per_server_s for s in cluster.sites) - self._spare.sum())
 
         # Columns: busy servers and active servers by pair; then by site, kW down, kW up, and which of the two it is.
-        pairs, sites = self._spare.size, len(cluster.sites)
+        pairs = self._spare.size
+        sites = len(cluster.sites)
         self._busy, self._active = np.arange(2 * pairs, dtype=np.int32).reshape(2, sites, -1)
         self._down, self._up, self._rises = 2 * pairs + np.arange(3 * sites, dtype=np.int32).reshape(3, sites)
         self._highs = self._build(cluster.front_end_requests_per_s, fewest)
@@ -77,7 +78,8 @@ class Router:
     def route(self, leeway: Sequence[Leeway], whole_servers: bool = True) -> Routing | None:
         """The routing of most value, or None if there is none. Fractions of servers are much quicker."""
         from_kw, down_kw, up_kw, down_value, up_value = np.array([list(vars(own).values()) for own in leeway]).T
-        highs, moves = self._highs, np.append(self._down, self._up)
+        highs = self._highs
+        moves = np.append(self._down, self._up)
         highs.changeColsBounds(len(moves), moves, np.zeros(len(moves)), np.append(down_kw, up_kw))
         highs.changeColsCost(len(moves), moves, -np.append(down_value, up_value))
         for row, site in enumerate(self._sites):
@@ -96,7 +98,8 @@ class Router:
         if not highs.getSolution().value_valid:
             raise SolverFailure(f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'")
         solution = np.array(highs.getSolution().col_value)
-        requests, active = solution[self._busy] * self._rate, solution[self._active]
+        requests = solution[self._busy] * self._rate
+        active = solution[self._active]
         if whole_servers:
             # The solver's tolerance must not eat into a delay bound.
             requests = np.minimum(requests, np.rint(active) * self._rate - self._spare).clip(min=0)
@@ -107,8 +110,13 @@ class Router:
         return Routing(requests, active, np.array([site.power_kw(on, load) for site, on, load in totals]))
 
     def _build(self, loads: Sequence[float], fewest: np.ndarray) -> highspy.Highs:
-        busy, active, down, up, rises = self._busy, self._active, self._down, self._up, self._rises
-        lower, upper = np.zeros(rises[-1] + 1), np.ones(rises[-1] + 1)
+        busy = self._busy
+        active = self._active
+        down = self._down
+        up = self._up
+        rises = self._rises
+        lower = np.zeros(rises[-1] + 1)
+        upper = np.ones(rises[-1] + 1)
         lower[active] = fewest
         upper[busy] = upper[active] = [[site.servers] for site in self._sites]
         highs = highspy.Highs()

@@ -47,12 +47,11 @@ class Shift:
 
         It does not ask the other retailers, so their profits follow as they may. The payment is in the profits.
         """
-        own, names = self.instructions[retailer], [site.name for site in self.cluster.sites]
+        own = self.instructions[retailer]
+        names = [site.name for site in self.cluster.sites]
         rates = max(own.reduction_profit_per_kwh, 0) / 2, max(own.increase_profit_per_kwh, 0) / 2
-        offer, silence = (
-            Instruction(*rates, own.max_reduction_kwh, own.max_increase_kwh),
-            Instruction(0, 0, np.inf, np.inf),
-        )
+        offer = Instruction(*rates, own.max_reduction_kwh, own.max_increase_kwh)
+        silence = Instruction(0, 0, np.inf, np.inf)
         routing = self._router.route(
             [self._leeway(k, offer if name == retailer else silence) for k, name in enumerate(names)]
         )
@@ -61,7 +60,8 @@ class Shift:
         return _paying(outcome, paid * (np.array(names) == retailer))
 
     def _leeway(self, index: int, instruction: Instruction | None) -> Leeway:
-        site, from_kw = self.cluster.sites[index], float(self.baseline_kw[index])
+        site = self.cluster.sites[index]
+        from_kw = float(self.baseline_kw[index])
         # Whole servers cannot hit a given energy exactly, so every limit allows one busy server either way.
         slack_kw = site.kw_per_active + site.kw_per_busy
         if instruction is None:
@@ -76,7 +76,8 @@ class Shift:
 
     def _outcome(self, routing: Routing, counted: list[bool]) -> Outcome:
         change_kwh = (routing.power_kw - self.baseline_kw) * self._hours * counted + 0.0
-        sites, silence = self.cluster.sites, Instruction(0, 0, 0, 0)
+        sites = self.cluster.sites
+        silence = Instruction(0, 0, 0, 0)
         profit = [
             self.instructions.get(site.name, silence).profit(kwh) for site, kwh in zip(sites, change_kwh, strict=True)
         ]

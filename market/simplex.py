@@ -42,7 +42,8 @@ class DualSimplex:
         matrix, basis, at_most = self._matrix, self._basis, self._at_most
         most_slack = abs(room) + most.sum() + 1.0  # More than any slack can be.
         most_slack[0] = 0.0
-        value, most = np.concatenate((value, np.zeros(len(room)))), np.concatenate((most, most_slack))
+        value = np.concatenate((value, np.zeros(len(room))))
+        most = np.concatenate((most, most_slack))
         for _ in range(_MOST_PIVOTS):
             duals = value[basis] @ self._inverse
             reduced = value - duals @ matrix

@@ -12,7 +12,9 @@ def share_ties(
     Moving only them, while the binding rows keep their values, keeps the welfare. Among those optima the least
     sum(L x^2 / quantity) is the pro rata one. It is unique, so it does not depend on where the solver started.
     """
-    count, matrix, used = len(position), rows * quantity, rows @ position
+    count = len(position)
+    matrix = rows * quantity
+    used = rows @ position
     binding = np.isin(np.arange(len(rows)), binding_rows)
     upper = np.where(binding, used, used + slack.clip(min=0))
     can_bind = binding | (matrix.clip(min=0).sum(axis=1) > upper)

@@ -53,7 +53,8 @@ class InstructionFields(BaseModel):
         def values(keys: tuple[str, ...]) -> list[float]:
             return [getattr(self, key) for key in keys]
 
-        profits, limits = values(_PROFITS[0]), values(_LIMITS[0])
+        profits = values(_PROFITS[0])
+        limits = values(_LIMITS[0])
         if (real_time := self.real_time_price_per_kwh) is not None:
             profits = marginal_profits(
                 retail_price_per_kwh, real_time, self.reduction_reward_per_kwh, self.increase_fine_per_kwh

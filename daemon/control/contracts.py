@@ -34,7 +34,8 @@ class Contracts:
         if now_s // 60 == self._minute:
             return []
         self._minute = now_s // 60
-        before_kw, self.kw = self.kw, self._fixed.copy()
+        before_kw = self.kw
+        self.kw = self._fixed.copy()
         self._terms.forget(self._minute * 60)
         for index, member in enumerate(self._ids):
             for name in (f"plan/{member}", f"contract/{member}"):

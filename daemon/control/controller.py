@@ -41,7 +41,9 @@ class Controller:
         self.cycle = self.due - 1
         self._halted = self._muted = self.defers_grid = False
         self._floor = floor = TradingFloor(site, start_s, time_scale, list(contracts))
-        self._context, self._observer, self._exchange = floor.context, floor.context.observer, floor.exchange
+        self._context = floor.context
+        self._observer = floor.context.observer
+        self._exchange = floor.exchange
 
         self._by_address: dict[str, Participant] = {one.id: one for one in floor.consumers}
         self._by_address[""] = floor.operator
@@ -97,7 +99,7 @@ class Controller:
             "stale": self.stale_inputs,
             "not_following": self.not_following,
             "suspect": self._observer.suspect | self._floor.operator.measurements.suspect,
-            "overbought": [trader.id for trader in self._floor.traders if trader.is_overbought],
+            "overbought": self._floor.overbought,
             "unmet": self._exchange.unmet,
         }
 
@@ -174,7 +176,8 @@ class Controller:
 
     def skip_to(self, cycle: int) -> list[Slice]:
         """Account for an absence since the last cycle: nothing was traded, and contracts went on. Leaves it muted."""
-        self._muted, self.due = True, self.cycle + 1
+        self._muted = True
+        self.due = self.cycle + 1
         slices = []
         if cycle - self.cycle > LONGEST_GAP_S * CYCLES_PER_S:
             slices = self.close(self.due)
@@ -199,7 +202,8 @@ class Controller:
         and every move put back."""
         observer, traders = self._observer, self._floor.traders
         cover = self._exchange.is_cover[: len(traders)]
-        reference_kw, contract_kw = observer.untraded_kw.copy(), self._context.contracts.kw
+        reference_kw = observer.untraded_kw.copy()
+        contract_kw = self._context.contracts.kw
         buyers = np.flatnonzero(cover)
         reference_kw[buyers] = np.minimum(reference_kw[buyers], contract_kw[buyers])
         metered_kw = observer.bus_kw(observer.draw_kw)

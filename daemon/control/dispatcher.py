@@ -24,7 +24,8 @@ class Dispatcher:
         self._holdings, self._owners = holdings, owners
         self._heartbeat_cycles = max(1, int(_HEARTBEAT_S * time_scale * CYCLES_PER_S))
         self._valid_for_s = site.market.valid_for_s * time_scale
-        self._most, self._ramp_kw = site.market.max_dispatches_per_cycle, site.market.ramp_kw_per_cycle
+        self._most = site.market.max_dispatches_per_cycle
+        self._ramp_kw = site.market.ramp_kw_per_cycle
         self._sent = np.zeros_like(holdings.table)
         self._sent_in = np.full(len(owners), -np.inf)
         self._heartbeat_due = self._heartbeat = 0
@@ -56,7 +57,8 @@ class Dispatcher:
         holdings = self._holdings
         state = holdings.in_millionths()
         if cycle >= self._heartbeat_due:
-            self._heartbeat, self._heartbeat_due = cycle, cycle + self._heartbeat_cycles
+            self._heartbeat = cycle
+            self._heartbeat_due = cycle + self._heartbeat_cycles
         differs = state != self._sent
         chosen = (differs[0] | differs[1] | differs[2] | (self._sent_in < self._heartbeat)).nonzero()[0]
         self.behind = len(chosen) > self._most

@@ -16,7 +16,9 @@ class Exchange:
     def __init__(self, site: Site, book: OrderBook, holdings: Holdings) -> None:
         self._site, self._book, self._holdings = site, book, holdings
         sides = np.array([leg.side for leg in book.legs], dtype=str)
-        self.is_cover, self.is_lower, self.is_raise = sides == "cover", sides == "lower", sides == "raise"
+        self.is_cover = sides == "cover"
+        self.is_lower = sides == "lower"
+        self.is_raise = sides == "raise"
         self._sign = np.where(self.is_lower, -1.0, 1.0)
         self._bus = np.array([leg.bus for leg in book.legs], dtype=int)
         self.positions = Positions((~self.is_lower).tolist(), [leg.lot_kw for leg in book.legs], self._ramp_kw())
@@ -95,7 +97,8 @@ class Exchange:
         self._columns = len(leg_of)
         self.auction = self._make_auction(network, (self._bus[leg_of] + 1).tolist(), (~self.is_lower[leg_of]).tolist())
         self._factor = self.auction.factor[self._legs]
-        self._sellers_factor, self._cover_factor = self._factor * self.is_lower, self._factor * self.is_cover
+        self._sellers_factor = self._factor * self.is_lower
+        self._cover_factor = self._factor * self.is_cover
         self._greatest_factor = float(self._sellers_factor.max(initial=0.0)) or 1.0
         self._is_real = 1.0 * ~self.is_cover
         self._cleared, self._book.changed = None, True
@@ -114,7 +117,8 @@ class Exchange:
             self.clearing = result = self._clear(cycle, price, quantity_kw)
             self.fault = None
         except SolverFailure as failure:
-            self.clearing, self.fault = None, str(failure)
+            self.clearing = None
+            self.fault = str(failure)
             result = Clearing(0 * price, 0 * price, 0.0, 0 * price)
         if len(price) > len(self._sign):
             by_leg = self._book.by_leg(result.position_kw)

@@ -37,9 +37,11 @@ class TradingFloor:
         owners: list[Participant] = [self.consumers[leg.owner] for leg in legs]
         if site.operator.trades:
             owners.append(self.operator)
-        book, holdings = OrderBook(legs), Holdings(len(owners))
+        book = OrderBook(legs)
+        holdings = Holdings(len(owners))
         observer = Observer(site, [one.draw for one in self.consumers])
-        contracts, prices = Contracts(site, schedules), KnownPrices(site, schedules)
+        contracts = Contracts(site, schedules)
+        prices = KnownPrices(site, schedules)
         self.context = Context(
             observer, book, holdings, contracts, prices, Routes(), np.zeros(len(site.units)), time_scale
         )
@@ -57,6 +59,14 @@ class TradingFloor:
             self.exchange = OperatorExchange(site, book, holdings, self.operator, self.consumers)
         self.dispatcher = Dispatcher(site, time_scale, holdings, owners)
         self.views = Views(self.context, site.market.max_dispatches_per_cycle)
+
+    @property
+    def overbought(self) -> list[str]:
+        """Those whose own bid has got them clearly more cover than their shortage."""
+        book = self.context.book
+        held_kw = self.context.holdings.kw[: len(book.legs)]
+        legs = np.flatnonzero(self.exchange.is_cover & (held_kw > 1.05 * book.available_kw + 1)).tolist()
+        return [self.traders[leg].id for leg in legs if self.traders[leg].has_own_bid]
 
     def due_after(self, cycle: int) -> int:
         """The next cycle in which anything can change by itself."""
@@ -80,7 +90,8 @@ class TradingFloor:
 
     def prepare(self, cycle: int) -> bool:
         """Bring everything up to this cycle. Returns whether the minute's slice must end here."""
-        context, now_s = self.context, time_of(cycle)
+        context = self.context
+        now_s = time_of(cycle)
         observer = context.observer
         observer.changed.update(context.contracts.advance(now_s))
         if context.prices.advance(now_s):
@@ -100,7 +111,8 @@ class TradingFloor:
     def trade(self, cycle: int, may_speak: bool) -> list[Packet[Message]]:
         """Returns the dispatch and the views."""
         context, exchange = self.context, self.exchange
-        was_speaking, context.speaking = context.speaking, may_speak and exchange.network is not None
+        was_speaking = context.speaking
+        context.speaking = may_speak and exchange.network is not None
         packets = []
         if context.speaking:
             if not was_speaking:
@@ -113,8 +125,9 @@ class TradingFloor:
         elif was_speaking:
             self._fall_silent(time_of(cycle))
         changed = context.observer.changed
-        changed.update(one.unit for one in self._active if isinstance(one, Trader))
-        packets += self.views.step(cycle, sorted(changed))
+        if self.views.is_watching:
+            changed.update(one.unit for one in self._active if isinstance(one, Trader))
+            packets += self.views.step(cycle, sorted(changed))
         changed.clear()
         return packets
 

@@ -37,6 +37,7 @@ class Freshness:
         if now_s <= self._unchanged_until_s:
             return None
         ends_s = {topic: ts + self._limit_s[topic] for topic, ts in self._heard_s.items()}
-        before, self._stale = self._stale, {topic for topic, end_s in ends_s.items() if end_s < now_s}
+        before = self._stale
+        self._stale = {topic for topic, end_s in ends_s.items() if end_s < now_s}
         self._unchanged_until_s = min((end_s for end_s in ends_s.values() if end_s >= now_s), default=math.inf)
         return before | self._stale

@@ -16,7 +16,8 @@ class Holdings:
     def __init__(self, slots: int) -> None:
         self.table = np.zeros((3, slots))
         self.kw, self.price_per_mwh, self.command = self.table
-        self.paid, self._millionths = self.table.copy(), self.table.copy()
+        self.paid = self.table.copy()
+        self._millionths = self.table.copy()
 
     def clear(self) -> None:
         self.kw[:] = self.paid[0] = self._millionths[0] = 0.0

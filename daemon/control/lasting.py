@@ -66,7 +66,8 @@ class LastingPart:
         held_kw: np.ndarray,
     ) -> OperatedClearing:
         """`price` and `quantity_kw` go by column, and `held_kw`, the delivery that is expected, by leg."""
-        is_slow, factor = self._is_slow[leg_of], auction.auction.factor[: len(leg_of)]
+        is_slow = self._is_slow[leg_of]
+        factor = auction.auction.factor[: len(leg_of)]
         quick_kw = quantity_kw * ~is_slow
         at_head_kw = quick_kw * factor
         least_kw = need_kw - float(at_head_kw @ self._is_lower[leg_of])
@@ -82,7 +83,8 @@ class LastingPart:
             auction.set_room(room)
             offered_kw = np.where(is_slow, quantity_kw, np.minimum(quantity_kw, self._recharge_kw()[leg_of]))
             self._lasting = lasting = auction.clear(price, offered_kw, wanted_kw, wanted_kw)
-            self._lasting_kw, self.due = wanted_kw, cycle + CYCLES_PER_S
+            self._lasting_kw = wanted_kw
+            self.due = cycle + CYCLES_PER_S
             for one in self._slow:
                 one.rely_on_storage(_CUSHION * min(need_kw - least_kw, most_kw - need_kw) / len(self._slow))
 

@@ -164,7 +164,8 @@ class Observer:
 
     def _is_believed(self, bus: _Bus, ts: float, p_kw: float) -> bool:
         """Also notes a meter that is probably reversed."""
-        net_kw, load_kw = bus.rest_kw(ts, p_kw) - bus.background_kw, bus.load_kw
+        net_kw = bus.rest_kw(ts, p_kw) - bus.background_kw
+        load_kw = bus.load_kw
         self.suspect.pop(bus.topic, None)
         if net_kw >= -_REVERSED_SHARE * load_kw or p_kw >= 0 or any(one.exports for one in bus.prosumers):
             bus.negative_since_s = math.inf

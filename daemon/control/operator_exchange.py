@@ -44,7 +44,8 @@ class OperatorExchange(Exchange):
         """The operator holds what the others leave, and pays what they get beyond each other's payments."""
         bought_kw, cost_per_h = self.trades(self._holdings.table)
         self._position_kw = -float(bought_kw @ self._factor)
-        self._cost_per_h, price = -float(cost_per_h.sum()), 0.0
+        self._cost_per_h = -float(cost_per_h.sum())
+        price = 0.0
         if isinstance(clearing := self.clearing, OperatedClearing):
             self._cost_per_h += clearing.rent_per_h
             price = clearing.energy_per_mwh

@@ -22,7 +22,8 @@ class KnownPrices:
 
     def __init__(self, site: Site, schedules: Iterable[Schedule]) -> None:
         self.now = self._fixed = site.prices.fixed
-        self._period_s, self._delay_s = site.settlement.period_s, site.prices.known_after_minutes * 60
+        self._period_s = site.settlement.period_s
+        self._delay_s = site.prices.known_after_minutes * 60
         self._published = Terms(schedules)
         self._quoted = Terms()
         self._minute = math.nan
@@ -38,7 +39,8 @@ class KnownPrices:
         """Whether they have changed, which they do on the minute or when a quote arrives."""
         if now_s // 60 == self._minute:
             return False
-        self._minute, before = now_s // 60, self.now
+        self._minute = now_s // 60
+        before = self.now
         self.now = self._look_up(now_s) if any(name in self._published for name in PRICES) else self._fixed
         return self.now != before
 

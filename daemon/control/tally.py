@@ -60,7 +60,8 @@ class Tally:
         slices = []
         while self.due <= cycle:
             slices += self.cut(self.due)
-        self._sums, self._counted = self._at(cycle), cycle
+        self._sums = self._at(cycle)
+        self._counted = cycle
         return slices
 
     def cut(self, cycle: int) -> list[Slice]:
@@ -73,7 +74,8 @@ class Tally:
         """The open slice, if it ended here."""
         if cycle <= self._start:
             return []
-        sums, count = self._at(cycle), len(self._members)
+        sums = self._at(cycle)
+        count = len(self._members)
         contract, estimated, baseline = np.pad(sums[:, :count], ((0, 0), (0, 1)))
         bought, cost, moved = sums[:, count:]
         columns = [self._by_owner(bought), self._by_owner(cost), contract, estimated, baseline]

@@ -22,13 +22,15 @@ class Views:
         self._shown: dict[int, tuple[float, Prices]] = {}
         self.waiting: dict[int, Trader] = {}
 
+    @property
+    def is_watching(self) -> bool:
+        return bool(self._watched)
+
     def watch(self, traders: Iterable[Trader]) -> None:
         self._watched |= {trader.unit: trader for trader in traders}
         self._heartbeat_due = 0
 
     def step(self, cycle: int, changed_units: Iterable[int]) -> list[Packet[Message]]:
-        if not self._watched:
-            return []
         if cycle >= self._heartbeat_due:
             self._heartbeat_due = cycle + self._heartbeat_cycles
             self.waiting |= self._watched

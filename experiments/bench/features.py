@@ -75,7 +75,8 @@ def _wind_and_readings(bench: _Bench) -> list[Packet[Message]]:
 def feedback(setting: Setting) -> Iterator[Row]:
     """With new wind at every turbine in every cycle."""
     plain = load_site()
-    tables = plain.model_dump(exclude_unset=True) | {"operator": {"head": "follow", "target_kw": _TARGET_KW}}
+    tables = plain.model_dump(exclude_unset=True)
+    tables["operator"] = {"head": "follow", "target_kw": _TARGET_KW}
     tables["pools"][0]["response_s"] = 1.5
     operated = Site.model_validate(tables)
     benches = [_Bench(operated, _wind_and_readings), _Bench(operated, _wind), _Bench(plain, _wind)]

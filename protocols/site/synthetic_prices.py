@@ -47,7 +47,8 @@ def _draw_day(seed: int, day: int, mean_per_mwh: float) -> tuple[np.ndarray, np.
     shape = 1 + 0.3 * np.cos(2 * np.pi * (hour - 7) / 12)
     day_ahead = mean_per_mwh * shape * random.lognormal(0.0, 0.25)
 
-    direction, size = np.empty(_STEPS_A_DAY), np.empty(_STEPS_A_DAY)
+    direction = np.empty(_STEPS_A_DAY)
+    size = np.empty(_STEPS_A_DAY)
     for quarter in range(_STEPS_A_DAY):
         if quarter and random.random() < _STAYS:
             direction[quarter] = direction[quarter - 1]

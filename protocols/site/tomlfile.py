@@ -49,9 +49,12 @@ def validate_tables(path: Path, tables: dict[str, Any], model: type[Model], text
 
 
 def _describe(path: Path, lines: dict[Place, int], model: type[BaseModel], fault: ErrorDetails) -> str:
-    place, cause, given = fault["loc"], fault.get("ctx", {}).get("error"), fault["input"]
+    place = fault["loc"]
+    cause = fault.get("ctx", {}).get("error")
+    given = fault["input"]
     if isinstance(cause, Conflict):
-        place, message = place + cause.place, str(cause)
+        place = place + cause.place
+        message = str(cause)
     elif fault["type"] == "extra_forbidden":
         message = f"unknown key; {suggest(str(place[-1]), _keys(model, place[:-1]))}"
     elif fault["type"] == "missing":

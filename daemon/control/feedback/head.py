@@ -9,36 +9,12 @@ import math
 from collections.abc import Callable
 
 from .head_check import HeadCheck
+from .reading_time import ReadingTime
 
 _QUICKEST_S = 0.03  # The time constant with which readings are taken in, which smooths a quick meter's noise.
 _UNTRACKED_S = 2.0  # The same, while some move is known only from a model.
 _MEMORY_S = 120.0
 _JITTER_READINGS = 200
-# A reading whose time is that of its arrival shows the feeder as it was a little earlier.
-_LATENESS_S = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0)
-_LATENESS_EVERY_S, _LATENESS_MEMORY_S = 0.09, 5.0
-
-
-class _Lateness:
-    """Finds how much later than its true time a reading is stamped. At the right lateness, our own moves leave no
-    trace in the head power with no market, which is then at its smoothest."""
-
-    def __init__(self) -> None:
-        self.seconds = 0.0
-        self._sampled_s = -math.inf
-        self._last_kw: list[float] = []
-        self._roughness = [0.0] * len(_LATENESS_S)
-
-    def sample(self, ts: float, kw: float, moves_kw: Callable[[float], float]) -> None:
-        if ts - self._sampled_s < _LATENESS_EVERY_S:
-            return
-        kept = math.exp(-min(ts - self._sampled_s, 0.25) / _LATENESS_MEMORY_S)
-        untraded_kw = [kw + moves_kw(ts - late_s) for late_s in _LATENESS_S]
-        for index, before_kw in enumerate(self._last_kw):
-            self._roughness[index] = kept * self._roughness[index] + (untraded_kw[index] - before_kw) ** 2
-        self._sampled_s, self._last_kw = ts, untraded_kw
-        if (least := min(self._roughness)) < 0.6 * self._roughness[_LATENESS_S.index(self.seconds)]:
-            self.seconds = _LATENESS_S[self._roughness.index(least)]
 
 
 class HeadEstimate:
@@ -53,7 +29,7 @@ class HeadEstimate:
         self._stale_after_s = stale_after_s
         self._waiting: tuple[float, float] | None = None
         self._heard_s = self._used_s = -math.inf
-        self._lateness = _Lateness()
+        self._time = ReadingTime()
         # The estimate at the last reading, the model then, and how much of the model's change since is added.
         self._kw = self._model_then_kw = self._reading_kw = 0.0
         self._weight = 1.0
@@ -92,16 +68,17 @@ class HeadEstimate:
         reading, self._waiting = self._waiting, None
         if reading and not self.is_stale:
             ts, kw = reading
-            moved_kw = moves_kw(ts - self._lateness.seconds)
+            moved_kw = moves_kw(self._time.of(ts, now_s))
             if self.check.is_news(ts, kw, model_kw - moved_kw):
-                self._lateness.sample(ts, kw, moves_kw)
+                self._time.sample(ts, now_s, kw, moves_kw)
                 foreseen_kw = self._weight * (model_kw - self._model_then_kw)
                 self._note_change(kw + moved_kw - self._reading_kw - foreseen_kw)
                 self._take(ts, kw + moved_kw, model_kw, _QUICKEST_S if is_tracked else _UNTRACKED_S)
             else:
                 self._note_change(0.0)
         if self.is_trusted and (self.is_stale or self.check.fault):
-            self._kw, self._model_then_kw = self.untraded_kw(model_kw), model_kw
+            self._kw = self.untraded_kw(model_kw)
+            self._model_then_kw = model_kw
             self._weight, self.is_trusted = 1.0, False
 
     def _note_change(self, change_kw: float) -> None:
@@ -111,14 +88,15 @@ class HeadEstimate:
             self.jitter_kw += (min(abs(change_kw), 4 * self.jitter_kw + 1) - self.jitter_kw) / self._readings
 
     def _take(self, ts: float, untraded_kw: float, model_kw: float, time_constant_s: float) -> None:
-        step_s, model_change_kw = ts - self._used_s, model_kw - self._model_then_kw
+        step_s = ts - self._used_s
+        model_change_kw = model_kw - self._model_then_kw
         if self.is_trusted:
             # The model counts between readings as far as it has foretold them. It cannot, where a rotor lags the wind.
             kept = math.exp(-step_s / _MEMORY_S)
             self._products = kept * self._products + model_change_kw * (untraded_kw - self._reading_kw)
             self._squares = kept * self._squares + model_change_kw**2
         predicted_kw = self.untraded_kw(model_kw)
-        share = 1 - math.exp(-step_s / (time_constant_s + self._lateness.seconds))
+        share = 1 - math.exp(-step_s / (time_constant_s + self._time.doubt_s))
         self._kw = predicted_kw + share * (untraded_kw - predicted_kw)
         self._model_then_kw, self._reading_kw, self._used_s = model_kw, untraded_kw, ts
         self._weight = min(max(self._products / (self._squares + 1.0), 0.0), 1.0)

@@ -41,7 +41,9 @@ class HeadCheck:
             if ts - self._should_differ_s >= _STUCK_S and not self.fault:
                 self.fault = f"it is stuck at {kw:,.1f} kW"
             return False
-        self._value_kw, self._expected_kw, self._should_differ_s = kw, expected_kw, math.inf
+        self._value_kw = kw
+        self._expected_kw = expected_kw
+        self._should_differ_s = math.inf
         self.fault = self._out_of_range(kw, expected_kw) or self._jump(ts, kw - expected_kw)
         return self.fault is None
 

@@ -84,11 +84,13 @@ class Margins:
         effects: dict[float, np.ndarray] = {}
         for bus, (ts, read_pu) in self._waiting.items():
             # Where no row is kept, trades cannot matter, and the last power flow's voltage is the model's.
-            model_pu, moved_pu = self._flow.metered.voltage_pu.item(bus), 0.0
+            model_pu = self._flow.metered.voltage_pu.item(bus)
+            moved_pu = 0.0
             if rows := self._flow.network.voltage_rows.get(bus):
                 if ts not in effects:
                     effects[ts] = self._per_kw @ moves_kw(ts)
-                model_pu, moved_pu = self._feeder.min_voltage_pu + margins.item(rows[0]), effects[ts].item(rows[0])
+                model_pu = self._feeder.min_voltage_pu + margins.item(rows[0])
+                moved_pu = effects[ts].item(rows[0])
             topic = f"meter/{self._feeder.buses[bus]}"
             if abs(read_pu - moved_pu - model_pu) > _FURTHEST_PU:
                 expected = f"the power flow's {model_pu + moved_pu:.3f}"

@@ -13,11 +13,16 @@ import numpy as np
 from ..history import History
 
 _LAGS_S = np.append(1e-6, np.geomspace(0.05, 40.0, 47))
-_DELAYS_S = np.array([0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.25, 1.5, 2])
+# A delay is negative where the device's clock is behind.
+_DELAYS_S = np.array([-3, -2, -1.5, -1, -0.7, -0.4, -0.2, 0, 0.02, 0.05, 0.15, *np.arange(1, 11) / 10, 1.25, 1.5, 2])
+_DELAYS_S.sort()
+_NO_DELAY = int(_DELAYS_S.searchsorted(0))
 _KEPT = 600  # Commands, of which there is at most one a cycle.
 _LEARN_EVERY_S = 0.09
-_TREND_S, _MEMORY_S = 5.0, 300.0  # Slower changes than the first are not fitted. The second is how long fits count.
-_LEAST_REPORTS, _LEAST_FIT = 8, 0.8  # Before a fit is used. The second is the share of the variance that it explains.
+_TREND_S = 5.0  # Slower changes are not fitted, so that an offset in the reports does no harm.
+_MEMORY_S = 300.0
+_LEAST_REPORTS = 8
+_LEAST_FIT = 0.8  # The share of the variance that a fit must explain before it is used.
 _GAINS = 0.2, 3.0
 _TRACKED_S = 2.5
 _INSTANT_S = 1e-4  # So that a report at the very time of a command is taken to show it.
@@ -29,7 +34,9 @@ class Response:
     def __init__(self, lag_s: float, noise_kw: float) -> None:
         self._lags_s = np.append(_LAGS_S, max(lag_s, 1e-6))
         self._lag = len(_LAGS_S)
-        self.lag_s, self.delay_s, self.gain = self._lags_s.item(self._lag), 0.0, 1.0
+        self.lag_s = self._lags_s.item(self._lag)
+        self.delay_s = 0.0
+        self.gain = 1.0
         self.is_learnt = False
         self._noise_kw = noise_kw
         self._reports = History()
@@ -47,17 +54,18 @@ class Response:
 
     @property
     def settling_s(self) -> float:
-        return self.lag_s + self.delay_s
+        return self.lag_s + abs(self.delay_s)
 
     @property
     def is_tracked(self) -> bool:
         """Whether it has reported since about when its command last changed."""
-        return self._reported_s > self._times_s[-1] - _TRACKED_S - self.delay_s or len(self._times_s) == 1
+        return self._reported_s > self._times_s[-1] - _TRACKED_S - abs(self.delay_s) or len(self._times_s) == 1
 
     def start_at(self, ts: float, kw: float) -> None:
         """After a silence, it is taken to be steady here."""
         if kw or len(self._times_s) > 1:
-            self._times_s, self._commands_kw = [ts], [kw / self.gain]
+            self._times_s = [ts]
+            self._commands_kw = [kw / self.gain]
             self._states_kw = [np.full(len(self._lags_s), kw / self.gain)]
             self._bias_kw, self._learnt_s = 0.0, -math.inf
 
@@ -75,13 +83,13 @@ class Response:
             self._learn(ts, kw)
         # A report that comes long after the commands that it answers would jolt a loop that has done without it.
         unanswered = bisect.bisect(self._times_s, self._heard_s)
-        is_prompt = unanswered == len(self._times_s) or ts - self._times_s[unanswered] <= _TRACKED_S + self.delay_s
+        is_prompt = unanswered == len(self._times_s) or ts - self._times_s[unanswered] <= _TRACKED_S + abs(self.delay_s)
         self._heard_s = ts
         if not is_prompt:
             return
         self._reports.add(ts, kw)
         # What the model leaves unexplained is taken in slowly enough to be stable with a lag or delay that is wrong.
-        time_constant_s = 1 + 2 * self.delay_s if self.is_learnt else 3.0
+        time_constant_s = 1 + 2 * abs(self.delay_s) if self.is_learnt else 3.0
         share = 1 - math.exp(-min(ts - self._reported_s, time_constant_s) / time_constant_s)
         self._bias_kw += share * (kw - self._modelled_kw(ts - self.delay_s) - self._bias_kw)
         self._reported_s = ts
@@ -124,15 +132,18 @@ class Response:
         return commands_kw + (states_kw - commands_kw) * np.exp(since_s[:, None] / self._lags_s)
 
     def _learn(self, ts: float, kw: float) -> None:
-        bank_kw, step_s, self._learnt_s = self._bank_kw(ts), ts - self._learnt_s, ts
+        bank_kw = self._bank_kw(ts)
+        step_s = ts - self._learnt_s
+        self._learnt_s = ts
         if step_s == math.inf:
             self._trend_kw, self._report_trend_kw = bank_kw, kw
             return
-        bank_moves_kw, move_kw = bank_kw - self._trend_kw, kw - self._report_trend_kw
+        bank_moves_kw = bank_kw - self._trend_kw
+        move_kw = kw - self._report_trend_kw
         share = 1 - math.exp(-step_s / _TREND_S)
         self._trend_kw = self._trend_kw + share * bank_moves_kw
         self._report_trend_kw += share * move_kw
-        if abs(bank_moves_kw.item(0)) < self._noise_kw and abs(move_kw) < self._noise_kw:
+        if abs(bank_moves_kw.item(_NO_DELAY, 0)) < self._noise_kw and abs(move_kw) < self._noise_kw:
             return
 
         kept = math.exp(-min(step_s, 1.0) / _MEMORY_S)
@@ -155,7 +166,9 @@ class Response:
             return
         before_kw = self._modelled_kw(ts - self.delay_s)
         delay, self._lag = divmod(best, len(self._lags_s))
-        self.lag_s, self.delay_s, self.gain = self._lags_s.item(self._lag), _DELAYS_S.item(delay), gains.item(best)
+        self.lag_s = self._lags_s.item(self._lag)
+        self.delay_s = _DELAYS_S.item(delay)
+        self.gain = gains.item(best)
         # The bias goes on without a jump, unless the new model leaves less to explain.
         now_kw = self._modelled_kw(ts - self.delay_s)
         self._bias_kw = min(self._bias_kw + before_kw - now_kw, kw - now_kw, key=abs)

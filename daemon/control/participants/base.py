@@ -158,11 +158,6 @@ class Trader(Consumer):
         return False
 
     @property
-    def is_overbought(self) -> bool:
-        """Whether its own bid has got it more than it has a use for."""
-        return False
-
-    @property
     def is_commanded(self) -> bool:
         """Whether its command still asks for a move, which one that is led can do with no position."""
         return False

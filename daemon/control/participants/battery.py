@@ -58,7 +58,8 @@ class Battery(Trader):
 
     def prepare(self, cycle: int) -> bool:
         """Counts its charge between reports, and what it has earned."""
-        now_s, lead = time_of(cycle), self._lead
+        now_s = time_of(cycle)
+        lead = self._lead
         if lead.paid_kw:
             hours = (now_s - max(self._counted_s, self._reported_s)) / 3600
             stored_kwh = self._stored_kwh + self._model.stored_per_h(-lead.paid_kw) * max(hours, 0.0)
@@ -108,7 +109,8 @@ class Battery(Trader):
         position_kw = holdings.kw.item(out_slot) - holdings.kw.item(in_slot)
         price = holdings.price_per_mwh.item(out_slot if position_kw >= 0 else in_slot)
         lead.follow(cycle, position_kw, price, -self._most_in_kw, self._most_out_kw, self.context.halted)
-        holdings.kw[out_slot], holdings.kw[in_slot] = max(lead.paid_kw, 0.0), max(-lead.paid_kw, 0.0)
+        holdings.kw[out_slot] = max(lead.paid_kw, 0.0)
+        holdings.kw[in_slot] = max(-lead.paid_kw, 0.0)
         holdings.price_per_mwh[out_slot] = holdings.price_per_mwh[in_slot] = lead.paid_per_mwh
         holdings.command[out_slot] = lead.command_kw
         self.due = min(lead.due, self._offer_due) if lead.paid_kw else lead.due

@@ -16,7 +16,8 @@ class Buyer(Trader):
     def __init__(self, site: Site, unit: int, settings: described.Buyer) -> None:
         super().__init__(site, unit)
         self._settings = settings
-        self._wind, self._solar = f"wind/{self.id}", f"solar/{self.id}"
+        self._wind = f"wind/{self.id}"
+        self._solar = f"solar/{self.id}"
         sources = {topic: History() for topic in (self._wind, self._solar) if topic in site.most_kw}
         self.draw = self._load = Prosumer(unit, site.load_kw[self.id], settings.export, sources)
         self.legs = [Leg(unit, self.bus, "cover")]
@@ -79,10 +80,6 @@ class Buyer(Trader):
     @property
     def bids_by_losses(self) -> bool:
         return self._settings.bid_per_mwh == "avoided-cost" and not self.has_own_bid
-
-    @property
-    def is_overbought(self) -> bool:
-        return self.has_own_bid and self.position[0] > 1.05 * self.available_kw + 1
 
     def moved_kw(self, ts: float) -> float:
         return -(self._load.curtailed.at(ts - 1e-3) or 0.0)

@@ -45,8 +45,10 @@ class Delivery:
         low, high, least_traded, most_traded = math.inf, -math.inf, math.inf, 0.0
         fits, margin = False, self._least_margin
         for order_s, ordered, traded in reversed(self._orders):
-            low, high = min(low, ordered), max(high, ordered)
-            least_traded, most_traded = min(least_traded, traded), max(most_traded, traded)
+            low = min(low, ordered)
+            high = max(high, ordered)
+            least_traded = min(least_traded, traded)
+            most_traded = max(most_traded, traded)
             margin = max(self._least_margin, self._share * most_traded, 0.002 * high)
             fits = low - margin <= level <= high + margin
             # Older orders can only widen the range. They matter to a fit only if a ban may be forgiven.

@@ -16,7 +16,6 @@ from ..feedback.measurements import Measurements
 from ..feedback.target import GivenTarget, SmoothTarget
 from .base import Consumer, Context, Participant
 
-
 _FIRST_READING_S = 2.0  # At the start, the head meter gets this long to be heard before the model is acted on.
 _SPARE_JITTERS = 3.5  # A cap is kept this many times the head's jitter away, or it would be broken half the time.
 
@@ -70,7 +69,8 @@ class Operator(Participant):
         self._margins_second = -1
 
     def prepare(self, cycle: int) -> bool:
-        measurements, now_s = self.measurements, time_of(cycle)
+        measurements = self.measurements
+        now_s = time_of(cycle)
         if not (self._trades or measurements.head.is_heard):
             return False
         if not (self.context.has_input or cycle >= self.due) or not measurements.has_flow:

@@ -99,7 +99,8 @@ class Pool(Trader):
         if lead := self._lead:
             most_kw = self._level * self._kw_per_server
             lead.follow(cycle, position_kw, holdings.price_per_mwh.item(slot), 0.0, most_kw, self.context.halted)
-            holdings.kw[slot], holdings.price_per_mwh[slot] = lead.paid_kw, lead.paid_per_mwh
+            holdings.kw[slot] = lead.paid_kw
+            holdings.price_per_mwh[slot] = lead.paid_per_mwh
             holdings.command[slot] = self._level - round(lead.command_kw / self._kw_per_server)
             self.due = min(self.due, lead.due)
 

@@ -18,8 +18,11 @@ BATTERY = {"id": "bat", "bus": 6, "power_kw": 300, "capacity_kwh": 600, "respons
 RATE = 10  # Rows of the series a second.
 
 
-def play(seconds, settings, target=None):
-    """Returns the field's series and summary, and all that the status said. `target` is sent at the start."""
+def play(seconds, settings, target=None, behind_s=None):
+    """Returns the field's series and summary, and all that the status said. `target` is sent at the start.
+
+    `behind_s` says, by kind of message, how far its sender's clock is behind.
+    """
     site, chunks, said = Site.model_validate(with_settings(ROUGH, settings)), [], set()
     field = Field(site, trace_of([4.6]), T0, step_s=1 / RATE, on_series=chunks.append)
     stepper = Stepper(site, T0, None)
@@ -31,6 +34,8 @@ def play(seconds, settings, target=None):
             for packet in stepper.step():
                 field.receive(packet, now_s)
         for packet in field.advance(now_s):
+            if behind_s and packet.body.kind in behind_s:
+                packet = packet._replace(body=packet.body.model_copy(update={"ts": now_s - behind_s[packet.body.kind]}))
             stepper.receive(packet, now_s)
         if now_s >= second:
             second += 1
@@ -73,6 +78,12 @@ def test_a_step_in_the_target_settles_within_five_percent_and_stays(settings):
     series, _, said = play(45, FROZEN | settings, Target(p_kw=5900, start=T0 + 15, end=T0 + 99))
     assert series["head_kw"][33 * RATE :] == pytest.approx(5900, abs=15)
     assert "not_following" not in said
+
+
+@pytest.mark.parametrize("behind_s", [{"head": 0.8}, {"head": 3}, {"pool": 1.2}, {"head": 0.5, "pool": 0.5}], ids=str)
+def test_a_clock_that_is_behind_makes_no_oscillation(behind_s):
+    series, _, _ = play(45, FROZEN, Target(p_kw=5900, start=T0 + 15, end=T0 + 99), behind_s)
+    assert series["head_kw"][33 * RATE :] == pytest.approx(5900, abs=15)
 
 
 @pytest.mark.parametrize(
