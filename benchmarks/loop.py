@@ -156,7 +156,7 @@ def cloudy_day(data: Path) -> None:
     run = replay(site, duration="12h", step="1s")
     for name in ("export_limit", "voltage", "exporters", "batteries"):
         print(name, run.figures[name])
-    off = replay(site, duration="12h", step="1s", market="off").series
+    off = replay(site | {"operator": {}, "simulation": {}, "batteries": []}, duration="12h", step="1s").series
     on = run.series
     curtailing = (on.farm_kw + on.roofs_kw - off.farm_kw - off.roofs_kw) > 10
     could_charge = (on.battery_kw < 280) & (on.battery_stored_kwh < 290)
