@@ -14,7 +14,9 @@ from .field import Field
 
 class LiveField:
     def __init__(self, field: Field, broker: Broker, clock: Clock, until_s: float = math.inf) -> None:
-        self._field, self._clock, self._until_s = field, clock, until_s
+        self._field = field
+        self._clock = clock
+        self._until_s = until_s
         self.link = Link(broker, Topics.of_field(field.site), clock, self._receive)
 
     def stop(self) -> None:
@@ -26,9 +28,8 @@ class LiveField:
             while (now_s := self._clock.now()) < self._until_s:
                 self._send(self._field.advance(now_s))
                 wait_s = self._clock.wait_s(min(self._field.due_s, self._until_s))
-                await asyncio.sleep(
-                    min(max(wait_s, 0.001), 0.05)
-                )  # Briefly, since a dispatch or `stop` can move the time.
+                # Briefly, since a dispatch or `stop` can move the time.
+                await asyncio.sleep(min(max(wait_s, 0.001), 0.05))
             self._send(self._field.finish(self._until_s))
             await self.link.flush()
             connection.cancel()

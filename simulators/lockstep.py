@@ -19,10 +19,14 @@ class LockStepField:
     """Jumps from one event to the next, whether the field's or the daemon's, as replay does."""
 
     def __init__(self, field: Field, broker: Broker, start_s: float, end_s: float) -> None:
-        self._field, self.now_s, self._end_s, self._stopping = field, start_s, end_s, False
+        self.now_s = start_s
+        self._field = field
+        self._end_s = end_s
+        self._stopping = False
         topics = Topics.of_lock_step(field.site, field=True)
         self.link = Link(broker, topics, Clock(), self._receive, Session(qos=0, in_order=True))
-        self._acked, self._daemon_due_s = asyncio.Event(), math.inf
+        self._acked = asyncio.Event()
+        self._daemon_due_s = math.inf
 
     def stop(self) -> None:
         self._stopping = True
@@ -47,7 +51,8 @@ class LockStepField:
         while not self._acked.is_set():
             self.link.send(Packet("", tick))
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._acked.wait(), _REPEAT_S)
+                async with asyncio.timeout(_REPEAT_S):
+                    await self._acked.wait()
             if self._stopping:
                 return
 

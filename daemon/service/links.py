@@ -78,7 +78,7 @@ class Links:
     @property
     def fault(self) -> str | None:
         """Why there is no connection, or else what the broker does not allow."""
-        faults = [*(link.fault for link in self._needed), *(link.refusal for link in self._own)]
+        faults = [*(link.fault for link in self._needed), *(link.refusal for link in self._own + self._needed)]
         return next(filter(None, faults), None)
 
     @property

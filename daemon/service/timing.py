@@ -2,6 +2,7 @@
 
 import bisect
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,14 @@ from ...protocols.messages import Histogram, Metrics
 TICK_S = 0.01
 _BOUNDS_S = [0.0001, 0.00025, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1]
 _KEPT = 360_000  # An hour of ticks.
-_RAMP_POINTS, _RAMP_PAUSE = 300, 3  # Cycles.
+_RAMP_POINTS = 300
+_RAMP_PAUSE = 3  # Cycles.
+
+
+class _Held(NamedTuple):
+    cycle: int
+    shed_kw: float
+    covered_kw: float
 
 
 class Durations:
@@ -18,7 +26,8 @@ class Durations:
 
     def __init__(self) -> None:
         self.recent: deque[float] = deque(maxlen=_KEPT)
-        self.counts, self._sum_s = [0] * (len(_BOUNDS_S) + 1), 0.0
+        self.counts = [0] * (len(_BOUNDS_S) + 1)
+        self._sum_s = 0.0
 
     def add(self, seconds: float) -> None:
         self.recent.append(seconds)
@@ -35,24 +44,28 @@ class Durations:
 
 class Timing:
     def __init__(self) -> None:
-        self.lateness, self.clearing, self.response = Durations(), Durations(), Durations()
-        self._ramp: list[tuple[int, float, float]] = []
-        self._moves: list[tuple[int, float, float]] = [(0, 0.0, 0.0)]
+        self.lateness = Durations()
+        self.clearing = Durations()
+        self.response = Durations()
+        self._ramp: list[_Held] = []
+        self._moves = [_Held(0, 0.0, 0.0)]
 
     def held(self, cycle: int, shed_kw: float, covered_kw: float) -> None:
         """A ramp is a run of cycles that each change the positions. A small correction does not replace it."""
-        last, *before_kw = self._moves[-1]
-        if before_kw == (now_kw := [round(shed_kw, 3), round(covered_kw, 3)]):
+        last = self._moves[-1]
+        now = _Held(cycle, round(shed_kw, 3), round(covered_kw, 3))
+        if (now.shed_kw, now.covered_kw) == (last.shed_kw, last.covered_kw):
             return
-        if cycle - last > _RAMP_PAUSE or len(self._moves) >= _RAMP_POINTS:
-            self._moves = [(cycle - 1, before_kw[0], before_kw[1])]
-        self._moves.append((cycle, now_kw[0], now_kw[1]))
+        if cycle - last.cycle > _RAMP_PAUSE or len(self._moves) >= _RAMP_POINTS:
+            self._moves = [last._replace(cycle=cycle - 1)]
+        self._moves.append(now)
         if len(self._moves) > _RAMP_PAUSE or len(self._ramp) <= _RAMP_PAUSE:
             self._ramp = self._moves
 
     def metrics(self, now_s: float) -> Metrics:
         spreads = {name: getattr(self, name).histogram() for name in ("lateness", "clearing", "response")}
-        return Metrics(ts=round(now_s, 3), bounds_s=_BOUNDS_S, ramp=self._ramp, **spreads)
+        ramp = [(one.cycle, one.shed_kw, one.covered_kw) for one in self._ramp]
+        return Metrics(ts=round(now_s, 3), bounds_s=_BOUNDS_S, ramp=ramp, **spreads)
 
     def summary(self) -> dict[str, float]:
         counts = self.lateness.counts

@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from urllib.error import HTTPError
 from urllib.request import Request, urlopen
@@ -20,7 +21,7 @@ from gridtick.grid import load_feeder
 from gridtick.protocols import InputError, Packet, load_site
 from gridtick.protocols.messages import Dispatch, HeadReading, PoolReport, Status
 from gridtick.protocols.site.loading import BUILT_IN
-from gridtick.reports.layout import lay_out
+from gridtick.reports.layout import Layout
 from gridtick.reports.live.health import health_blocks, tone_of
 from gridtick.reports.live.last_minute import LastMinute, last_minute_section
 from gridtick.reports.live.settled import Settled
@@ -180,7 +181,8 @@ def test_tenants_and_events_have_their_tables(example, title, count, ledger):
 @pytest.mark.parametrize("network", ["case33bw", "case14", "mv_oberrhein", "example_multivoltage"])
 def test_every_bus_has_a_place_of_its_own(network):
     feeder = load_feeder(network)
-    places, parent = lay_out(feeder)
+    layout = Layout(replace(feeder, coordinates=()))  # As a tree, where a feeder also has a map.
+    places, parent = layout.at, layout.parent
     assert len(set(places.values())) == len(feeder.buses) == len(parent) + len(feeder.heads)
     assert all(places[bus][0] == places[above][0] + 1 for bus, above in parent.items())
 

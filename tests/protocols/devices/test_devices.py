@@ -3,6 +3,8 @@ import re
 
 import jsonschema
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from gridtick.protocols.clock import Clock
@@ -229,6 +231,24 @@ def test_villas_counts_what_never_came_and_follows_a_restart_whose_first_sample_
     assert [sample(3), sample(13, after_s=0.5), sample(23, after_s=1.1)] == [*["out_of_sequence"] * 2, {"p_kw": 1}]
     assert read("v", b'[{"sequence": 99, "data": [1.0, 0.0, 0.0]}, {"sequ') == "malformed"
     assert "Lower vectorize" in str(read.drops[0])
+
+
+def test_no_payload_of_a_device_raises():
+    fields = {"p_kw": {"path": "p", "direction": "d", "optional": "d"}, "energy_kwh": "e", "export_kwh": "x"}
+    read = reader({"topic": ["a", "b"], "sign": -1, "ts": "ts"} | fields, villas=[VILLAS | {"time": "origin"}])
+    leaves = st.none() | st.booleans() | st.floats() | st.integers() | st.sampled_from([T0, 5, 10**400, "1", "export"])
+    values = st.recursive(leaves, lambda inner: st.lists(inner, max_size=4), max_leaves=5)
+    times = st.just(T0) | values | st.fixed_dictionaries({"origin": st.just([int(T0), 0]) | values})
+    bodies = st.fixed_dictionaries(
+        {"ts": times, "p": values}, optional=dict.fromkeys([*"dex", "data", "sequence"], values)
+    )
+
+    @given(st.sampled_from("abv"), bodies | st.lists(bodies, max_size=2) | values | st.binary(max_size=5))
+    def check(topic, payload):
+        result = read(topic, payload)
+        assert not isinstance(result, dict) or abs(result["p_kw"]) < 10_000
+
+    check()
 
 
 def test_a_pool_that_gives_its_power_gives_its_busy_servers():
