@@ -7,7 +7,7 @@ export OPENBLAS_NUM_THREADS := 1
 .PHONY: demo test test-slow soak bench screenshot lint install
 
 demo: install
-	@$(BIN)/gridtick demo $(ARGS)
+	@$(BIN)/gridtick demo field33 $(ARGS)
 
 test: .venv/has-test
 	$(BIN)/pytest -m "not slow and not alone" --numprocesses 2 --dist worksteal

@@ -14,7 +14,7 @@ from .dispatcher import Dispatcher
 from .exchange import Exchange
 from .flows import FlowResult
 from .holdings import Holdings
-from .observer import Observer
+from .observing.observer import Observer
 from .operator_exchange import OperatorExchange
 from .participants import consumers_of
 from .participants.base import Context, Participant, Trader

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....protocols import Site
 from ..flows import FlowResult
-from ..observer import Observer
+from ..observing.observer import Observer
 from .head import HeadEstimate
 from .margins import Margins
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..history import History
+from ..observing.history import History
 
 _LAGS_S = np.append(1e-6, np.geomspace(0.05, 40.0, 47))
 # A delay is negative where the device's clock is behind.

@@ -10,9 +10,9 @@ from ....protocols.clock import CYCLES_PER_S, cycle_at
 from ....protocols.messages import Bid, Dispatch
 from ..book import NEVER, Leg, OrderBook
 from ..contracts import Contracts
-from ..draws import Device, Prosumer
 from ..holdings import Holdings
-from ..observer import Observer
+from ..observing.draws import Device, Prosumer
+from ..observing.observer import Observer
 from ..prices import KnownPrices
 from ..routes import Routes
 

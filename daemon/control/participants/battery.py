@@ -9,8 +9,8 @@ from ....protocols.clock import CYCLES_PER_S, time_of
 from ....protocols.messages import BatteryReport, Bid, Dispatch
 from ....protocols.site import participants as described
 from ..book import NEVER, Leg, Step
-from ..draws import Device
 from ..feedback.lead import Lead
+from ..observing.draws import Device
 from .base import Context, Trader, buying, selling
 from .delivery import FOLLOW_S, Delivery
 

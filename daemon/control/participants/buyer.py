@@ -7,8 +7,8 @@ from ....protocols.clock import time_of
 from ....protocols.messages import Dispatch, SolarSample, WindSample
 from ....protocols.site import participants as described
 from ..book import Leg, Step
-from ..draws import Prosumer
-from ..history import History
+from ..observing.draws import Prosumer
+from ..observing.history import History
 from .base import Trader
 
 

@@ -9,8 +9,8 @@ from ....protocols.clock import time_of
 from ....protocols.messages import Dispatch, PoolReport
 from ....protocols.site import participants as described
 from ..book import NEVER, Leg, Step
-from ..draws import Device
 from ..feedback.lead import Lead
+from ..observing.draws import Device
 from .base import Context, Trader
 from .delivery import FOLLOW_S, Delivery
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from ....protocols import Site
 from ....protocols.messages import TenantReading
-from ..draws import Device
+from ..observing.draws import Device
 from .base import Consumer
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...protocols import Site
+from ....protocols import Site
 from .draws import Device, Prosumer, load_factor
 from .freshness import Freshness
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from ...protocols import Site
+from ....protocols import Site
 
 
 class Freshness:
