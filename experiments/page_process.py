@@ -32,15 +32,14 @@ def listen(address: str, flag: str) -> tuple[socket.socket, str]:
 
 def run_page(site_file: str | None, broker_url: str, ledger: str | None, address: str) -> None:
     configure_logs()
-    broker, site = Broker.parse(broker_url), load_site(site_file)
+    broker = Broker.parse(broker_url)
+    site = load_site(site_file)
     listener, url = listen(address, "--listen")
     print(url, flush=True)
 
     async def until_stopped() -> None:
-        serving, loop = (
-            asyncio.create_task(_serve(site, broker, ledger or f"{site.name}.sqlite", listener)),
-            asyncio.get_running_loop(),
-        )
+        serving = asyncio.create_task(_serve(site, broker, ledger or f"{site.name}.sqlite", listener))
+        loop = asyncio.get_running_loop()
         on_stop_signal(lambda: loop.call_soon_threadsafe(serving.cancel))
         with contextlib.suppress(asyncio.CancelledError):
             await serving

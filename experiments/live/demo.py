@@ -5,9 +5,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from ...protocols.mqtt.broker import Broker
 from ...reports.progress import Playing
@@ -21,6 +23,7 @@ from ..signals import on_stop_signal
 from .real_time import play_in_real_time
 from .sped_up import play_sped_up
 
+_PAGE_WAIT_S = 15.0
 _LAST_LOOK_S = 1.2  # For an open page to fetch the last statements.
 
 
@@ -36,6 +39,7 @@ def run_demo(
             broker = Broker.parse(broker_url) if broker_url else stack.enter_context(embedded_broker())
             url = stack.enter_context(page_process(scenario.site, broker, str(results.ledger), page))
             print(f"Live page: {url}", file=sys.stderr, flush=True)
+            _wait_for_page(url)
             how = f"at {speed:g} times real speed, on {broker}"
             playing = stack.enter_context(Playing(scenario.describe(), scenario.start_s, scenario.end_s, zone, how))
             play = play_sped_up if speed > 1 else play_in_real_time
@@ -44,6 +48,13 @@ def run_demo(
         run = Run(results, measured, scenario.provenance, scenario, close_ups)
         write_report(run, draft)
     return run.summary, folder
+
+
+def _wait_for_page(url: str) -> None:
+    """Or it would miss the first minutes of a run that is sped up. A page that fails does not stop the demo."""
+    with suppress(OSError, HTTPException), closing(HTTPConnection(urlsplit(url).netloc, timeout=_PAGE_WAIT_S)) as page:
+        page.request("GET", "/healthz")
+        page.getresponse()
 
 
 @contextmanager

@@ -2,6 +2,8 @@ import json
 import os
 import signal
 import subprocess
+from contextlib import suppress
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
 import pandas as pd
@@ -9,6 +11,11 @@ import pytest
 
 from gridtick.experiments import replay
 from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, invoke_json, running, shared
+
+
+def readiness(url):
+    with suppress(HTTPError):
+        return urlopen(f"{url}readyz").read()
 
 
 @pytest.mark.slow
@@ -69,7 +76,7 @@ def test_ctrl_c_stops_every_process(speed, duration, processes):
     with running(command, stderr=subprocess.PIPE, start_new_session=True) as demo:
         url = demo.stderr.readline().removeprefix("Live page: ").strip()
         assert any(line.startswith(" 10%") for line in demo.stderr)
-        assert urlopen(f"{url}readyz").read() == b"online\n"
+        assert eventually(lambda: readiness(url), "the page") == b"online\n"
         started = descendants(demo.pid)
         os.killpg(demo.pid, signal.SIGINT)
         assert demo.wait(40) == 130
