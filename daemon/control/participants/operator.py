@@ -48,6 +48,7 @@ class Operator(Participant):
         self.target_kw: float | None = None
         self._standing_kw: float | None = None
         self._second = self._margins_second = -1
+        self._has_measured = False
         self._waits_until: int | None = None
 
     def join(self, context: Context, slots: list[int]) -> None:
@@ -106,6 +107,10 @@ class Operator(Participant):
         self.target_kw = None if settings.head == "off" else self._given.kw
         self._standing_kw = None
         if self._smooth:
+            if self.measurements.head.is_trusted and not self._has_measured:
+                # What the model alone gave may be far from the truth, and would stay in the average for a window.
+                self._has_measured = True
+                self._smooth, self._second = SmoothTarget(60 * settings.smooth_minutes), -1
             self._sample(self._smooth, cycle, untraded_kw)
             if self.target_kw is None:
                 self._standing_kw = self._smooth.standing_kw

@@ -180,3 +180,11 @@ def test_a_voltage_that_leaps_with_the_sun_is_still_believed():
     bench.send(18, MeterReading(p_kw=-1910, voltage_pu=1.045))  # From 0.913 in the last power flow.
     bench.run(2)
     assert (bench.controller.findings["suspect"], bench.last("farm").curtailed_kw) == ({}, 0)
+
+
+def test_the_moving_average_starts_anew_with_the_first_head_reading():
+    bench = bench_with({"head": "smooth"})
+    bench.run(20)
+    bench.send("", HeadReading(p_kw=NO_WIND_KW - 400))
+    bench.run(1)
+    assert bench.last("operator").target_kw == pytest.approx(NO_WIND_KW - 400, abs=1)
