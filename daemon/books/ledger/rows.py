@@ -42,6 +42,7 @@ class Rows:
     def _fetch(self, sql: str, *values: object) -> list[tuple]:
         """For the queries that run most often, where building them and their rows would cost more than they do."""
         with self._db.exec_driver_sql(self._for_driver(sql), values) as result:
+            assert result.cursor
             return list(result.cursor.fetchall())
 
     def _for_driver(self, sql: str) -> str:

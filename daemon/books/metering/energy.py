@@ -95,7 +95,8 @@ def measure(
     """
     ts, kw = samples.ts, samples.p_kw
     if not len(ts):
-        return Metered(*np.full((3, len(start_s)), np.nan))
+        nothing = np.full(len(start_s), np.nan)
+        return Metered(nothing, nothing, nothing)
     steps = _Steps(samples, period, limits.max_gap_s)
     walks = {"import": _Walk(steps, kw, samples.energy_kwh, "register")}
     has_both = not np.isnan(samples.export_kwh[steps.first : steps.last + 1]).all() or "export" in opening

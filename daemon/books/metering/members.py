@@ -311,7 +311,7 @@ def _pro_rata(kwh: np.ndarray, weights: Mapping[str, np.ndarray]) -> dict[str, n
 
 
 def _total(*values: np.ndarray | Sequence[float]) -> float:
-    return round(float(np.sum(values)), 9) + 0.0
+    return round(float(np.array(values).sum()), 9) + 0.0
 
 
 def _operator(slices: Sequence[Slice]) -> Operator | None:

@@ -181,7 +181,8 @@ class Register:
             if abs(counted) > self._most_kwh(step):
                 may_be_old = self.changes < _FIRST_CHANGES and abs(counted) <= max(_LARGEST_STEP_KWH, step.peak_kw)
                 return Change("first" if may_be_old else "jumped", counted, power)
-        if self.changes == 0 and (wait.repeats or self.lags) and not wait.unseen_in_gaps_kwh:
+        is_rounding = self.lags and abs(counted - power) <= self.resolution_kwh
+        if self.changes == 0 and (wait.repeats or is_rounding) and not wait.unseen_in_gaps_kwh:
             return Change("first", counted, power)
         if self._fell_short(counted, power):
             is_sure = self.has_stopped or (self._is_prompt and wait.repeats > 2)
@@ -206,7 +207,7 @@ class Register:
         if not wait.repeats:
             return False
         seen_kwh = abs(power) - wait.gap_kwh
-        missed_kwh = seen_kwh - (counted if power > 0 else -counted)
+        missed_kwh = seen_kwh - abs(counted)
         # A refresh may come up to a reading late, so a little more than one step's energy is let pass.
         if self._is_prompt:
             return missed_kwh > 1.4 * max(seen_kwh, wait.largest_step_kwh) / (wait.repeats + 1)
