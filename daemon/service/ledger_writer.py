@@ -115,11 +115,10 @@ class LedgerWriter:
 
     def take_samples(self, topic: str, samples: list[Sample]) -> None:
         """A device's."""
-        if topic in self._metered:
-            for sample in samples:
-                self._merger.add(topic, sample)
-            if self._merger.waiting > _MOST_UNMERGED:
-                self._merge()
+        for sample in samples:
+            self._merger.add(topic, sample)
+        if self._merger.waiting > _MOST_UNMERGED:
+            self._merge()
 
     async def run(self, checkpoint: Callable[[], list[Slice]]) -> None:
         while True:

@@ -7,13 +7,13 @@ messages at a time, so on the market's link the wind would have to wait for the 
 
 import math
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
 from ...protocols import Packet, Site
 from ...protocols.clock import Clock
 from ...protocols.devices.gateway import Gateway
-from ...protocols.messages import QUOTATIONS, Dispatch, Message
+from ...protocols.messages import QUOTATIONS, Message
 from ...protocols.mqtt.broker import Broker
 from ...protocols.mqtt.intake import Losses, is_for_a_span
 from ...protocols.mqtt.link import Link, Session
@@ -24,7 +24,6 @@ from .status import LAST_WILL
 
 _LISTEN_S = 0.3  # After connecting, for what the broker kept to arrive before anything is dispatched.
 _PATIENCE_S = 1.2  # So that dispatch to a frozen broker ends within half a command's usual validity.
-_MOST_WAITING = 2000  # Samples of devices, between two cycles.
 
 
 class Links:
@@ -59,9 +58,10 @@ class Links:
         self._needed = [self.market, self.ledger, claim]
         self._own = [self.market, self.ledger]
 
-        self._gateway = Gateway(site, clock, losses, on_polled=self._heard_devices) if site.has_devices else None
+        self._gateway: Gateway | None = None
         self._devices: Link | None = None
-        if self._gateway:
+        if site.has_devices:
+            self._gateway = Gateway(site, clock, losses, on_polled=self._heard_devices, on_metered=writer.take_samples)
             topics = Topics(site, {})
             topics.optional |= self._gateway.optional
             self._devices = Link(
@@ -92,7 +92,7 @@ class Links:
         """For how long every link that trading needs has been up, as of the last tick."""
         return time.monotonic() - self._connected_at
 
-    def jobs(self) -> list[Coroutine[Any, Any, None]]:
+    def jobs(self) -> Sequence[Coroutine[Any, Any, None]]:
         """Each runs until it is cancelled."""
         jobs = [link.run() for link in self._own]
         if self._gateway and self._devices:
@@ -125,14 +125,19 @@ class Links:
 
     def release(self) -> None:
         """Before a cycle: the controller gets the newest of all that was held back."""
-        self._drain_devices()
+        for packet, arrived_s in self._gateway.take_newest() if self._gateway else ():
+            self.feed.pass_on(packet, arrived_s)
         self.feed.release()
+
+    def hand_over(self) -> None:
+        """Before the last write: the ledger gets all that devices have sent."""
+        if self._gateway:
+            self._gateway.hand_over_metered()
 
     def publish(self, packets: list[Packet[Message]]) -> None:
         """One cycle's outputs, at once."""
-        orders: list[Any] = [packet for packet in packets if type(packet.body) is Dispatch] if self._gateway else []
-        if self._gateway and self._devices and orders:
-            self._gateway.dispatch(orders, self._clock.now())
+        if self._gateway and self._devices:
+            self._gateway.dispatch(packets, self._clock.now())
             self._devices.push()
         for packet in packets:
             self.market.send(packet)
@@ -154,14 +159,6 @@ class Links:
         self._writer.take(packets, now_s, self.ledger)
 
     def _heard_devices(self) -> None:
-        if self._gateway and self._gateway.waiting:
+        if self._gateway and self._gateway.has_news:
             self.feed.note_input()
             self.on_input()
-            if self._gateway.waiting > _MOST_WAITING:
-                self._drain_devices()
-
-    def _drain_devices(self) -> None:
-        if self._gateway and self._gateway.waiting:
-            for topic, newest, samples in self._gateway.drain():
-                self.feed.pass_on(newest, samples[-1].arrived_s)
-                self._writer.take_samples(topic, samples)

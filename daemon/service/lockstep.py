@@ -5,13 +5,13 @@ import math
 import time
 from collections import deque
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...grid import NotConverged
 from ...protocols import InputError, Packet, Site
 from ...protocols.clock import Clock, rfc3339, time_of
 from ...protocols.devices.gateway import Gateway
-from ...protocols.messages import Ack, Dispatch, Message, Status, Tick, View
+from ...protocols.messages import Ack, Message, Status, Tick, View
 from ...protocols.mqtt.broker import Broker
 from ...protocols.mqtt.intake import Losses
 from ...protocols.mqtt.link import Link, Session
@@ -165,8 +165,7 @@ class LockStep:
             else:
                 self._link.send(packet)
         if self._gateway:
-            orders: list[Any] = [packet for packet in packets if type(packet.body) is Dispatch]
-            self._gateway.dispatch(orders, now_s)
+            self._gateway.dispatch(packets, now_s)
 
     def _acknowledge(self, due_s: float) -> None:
         for view in self._views.values():

@@ -159,13 +159,14 @@ class Service:
     async def _close(self, final: bool) -> None:
         reasons = ["stopped"]
         try:
-            self.links.release()
+            self.links.hand_over()
             await self._writer.flush([], is_last=True)
             await self._books.post(final)
             await asyncio.gather(self._workers.store.call("close"), self._workers.books.call("close"))
         except Exception as error:
             reasons.append(f"ledger: {first_line(error)}")
-        status = Status(state="offline", reasons=reasons, **self._counts() | {"losing": []})
+        counts = self._counts()
+        status = Status(state="offline", reasons=reasons, dropped=counts["dropped"], merged=counts["merged"])
         self._publisher.announce(status, self.links.market)
         await self.links.flush()
 

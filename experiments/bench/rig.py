@@ -117,7 +117,7 @@ class _Counted(Service):
             dropped=sum(self.losses.dropped.values()),
             flows=self.flows.solved - self._flows_before,
             statements=self.statements,
-            state=self.status.state,
+            state="; ".join([self.status.state, *self.status.reasons]),
         )
         self.timing.lateness.recent.clear()
         self._messages_before = self.links.market.received

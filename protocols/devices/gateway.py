@@ -3,9 +3,9 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
 
 from ..clock import Clock
 from ..messages import Dispatch, Message, Packet, Tick
@@ -13,7 +13,7 @@ from ..mqtt.frames import Incoming
 from ..mqtt.intake import Losses, Reader
 from ..mqtt.link import Link
 from ..mqtt.merging import Merger, Sample, packet_of
-from ..mqtt.topics import SHOWN_ENDING, Rejected, Topics
+from ..mqtt.topics import SHOWN_ENDING, Rejected, Topics, metered_topics
 from ..site.devices import Register
 from ..site.model import Site
 from .modbus import ModbusDevice
@@ -25,19 +25,12 @@ _HEAD_SHOWN_EVERY_S = 0.005  # Every cycle, for the page's last minute.
 _REPEAT_S = 0.6  # A little over the dispatch's own heartbeat.
 
 
-class News(NamedTuple):
-    """`newest` is for the controller. `samples` are merged, and keep their energy for the books."""
-
-    topic: str
-    newest: Packet[Message]
-    samples: list[Sample]
-
-
 class Gateway:
     """Give `readers` to a link, and that link to `run`.
 
-    Live, samples wait until they are drained, and `on_polled` is called after each Modbus poll. In
-    `lock_step` the readers return every sample as a packet, with no time of arrival: the testbed's time counts.
+    Live, each topic's newest sample waits for `take_newest`, and `on_polled` is called after each Modbus poll. Samples
+    that become money are merged, and go to `on_metered` between the cycles. In `lock_step` the readers return every
+    sample as a packet, with no time of arrival: the testbed's time counts.
     """
 
     def __init__(
@@ -47,15 +40,19 @@ class Gateway:
         losses: Losses,
         lock_step: bool = False,
         on_polled: Callable[[], None] = lambda: None,
+        on_metered: Callable[[str, list[Sample]], None] = lambda *_: None,
     ) -> None:
-        self._merger = Merger(losses.merged)
+        self._newest: dict[str, Sample] = {}
+        self._metered = metered_topics(site)
+        self._merger = Merger(Counter())  # What the controller is spared is counted, and that is no less.
+        self._on_metered = on_metered
         self._clock = clock
         self._losses = losses
         self._lock_step = lock_step
         self._on_polled = on_polled
         self._link: Link | None = None
         self._topics = Topics(site, {})
-        self._translator = Translator(site, losses, self._pass_on if lock_step else self._merger.add, lock_step)
+        self._translator = Translator(site, losses, self._pass_on if lock_step else self._collect, lock_step)
         self.readers: dict[str, Reader] = dict.fromkeys(self._translator.topics, self._read)
         # Without a register's own topic, the power still comes.
         self.optional = {topic for one in site.inputs for topic in one.all_topics if topic not in one.signs}
@@ -74,8 +71,8 @@ class Gateway:
         return "; ".join(device.fault for device in self._devices if device.fault) or None
 
     @property
-    def waiting(self) -> int:
-        return self._merger.waiting
+    def has_news(self) -> bool:
+        return bool(self._newest)
 
     async def run(self, link: Link) -> None:
         self._link = link
@@ -84,6 +81,7 @@ class Gateway:
                 tasks.create_task(device.run())
             while True:
                 await asyncio.sleep(SHOWN_EVERY_S)
+                self.hand_over_metered()
                 for topic, packet in list(self._unshown.items()):
                     self._show(topic, packet)
                 # While nothing is dispatched, a node must still learn that its commands have run out.
@@ -97,21 +95,26 @@ class Gateway:
         if self._link:
             await self._link.flush()
 
-    def drain(self) -> Iterator[News]:
-        """What has come since the last call, by topic."""
-        for topic, samples in self._merger.drain():
-            if len(samples) > 1:
-                self._losses.merged[topic] += len(samples) - 1
-            newest = max(reversed(samples), key=lambda sample: sample.ts or 0.0)
-            if packet := self._packet(topic, newest):
+    def take_newest(self) -> list[tuple[Packet[Message], float]]:
+        """Of each topic that has had news since the last call, with the time at which it arrived."""
+        newest = []
+        for topic, sample in self._newest.items():
+            if packet := self._packet(topic, sample._replace(ts=sample.counts_s)):
                 self._show(topic, packet)
-                yield News(topic, packet, samples)
+                newest.append((packet, sample.arrived_s))
+        self._newest.clear()
+        return newest
 
-    def dispatch(self, orders: Iterable[Packet[Dispatch]], now_s: float) -> None:
-        """One cycle's dispatch, which leaves as one VILLAS sample. In lock-step it waits for `acknowledge`."""
+    def hand_over_metered(self) -> None:
+        for topic, samples in self._merger.drain():
+            self._on_metered(topic, samples)
+
+    def dispatch(self, packets: Iterable[Packet[Message]], now_s: float) -> None:
+        """One cycle's outputs. Its dispatch leaves as one VILLAS sample, in lock-step only at `acknowledge`."""
+        orders = [(address, body) for address, body in packets if type(body) is Dispatch]
         for address, order in orders:
             self._set_points.take(address, order, now_s)
-        if not self._lock_step:
+        if orders and not self._lock_step:
             self._write_villas(now_s)
             for device in self._devices:
                 device.changed.set()
@@ -127,6 +130,14 @@ class Gateway:
         packets = self._packets
         self._packets = []
         return packets
+
+    def _collect(self, topic: str, sample: Sample) -> None:
+        if topic in self._metered:
+            self._merger.add(topic, sample)
+        if older := self._newest.get(topic):
+            self._losses.merged[topic] += 1
+        if older is None or sample.counts_s >= older.counts_s:
+            self._newest[topic] = sample
 
     def _pass_on(self, topic: str, sample: Sample) -> None:
         if packet := self._packet(topic, sample):

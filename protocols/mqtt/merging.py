@@ -25,6 +25,11 @@ class Sample(NamedTuple):
     ts: float | None
     values: dict[str, Any]
 
+    @property
+    def counts_s(self) -> float:
+        """A time that is still to come counts as that of the arrival."""
+        return self.arrived_s if self.ts is None or self.ts > self.arrived_s else self.ts
+
 
 def sample_of(body: Message, arrived_s: float) -> Sample:
     return Sample(arrived_s, body.ts, vars(body))

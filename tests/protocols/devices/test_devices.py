@@ -15,6 +15,7 @@ from gridtick.protocols.messages import Dispatch, MeterReading
 from gridtick.protocols.mqtt.frames import Incoming
 from gridtick.protocols.mqtt.intake import Losses
 from gridtick.protocols.mqtt.mosquitto import permissions
+from gridtick.protocols.mqtt.topics import name_of
 from gridtick.protocols.site.devices import Wire
 from rig import ROOT, T0, Bench, invoke, site_with
 
@@ -31,8 +32,8 @@ def reader(*inputs, **tables):
         drops.clear()
         data = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
         gateway.readers[topic](Incoming(topic, data, retained), T0 + after_s)
-        if news := list(gateway.drain()):
-            return news[-1].newest.body.model_dump(exclude_none=True, exclude={"ts"})
+        if news := gateway.take_newest():
+            return news[-1][0].body.model_dump(exclude_none=True, exclude={"ts"})
         return drops[0].reason if drops else None
 
     read.drops, read.losses, read.topics = drops, losses, list(gateway.readers)
@@ -206,7 +207,7 @@ def test_the_head_a_target_sun_a_battery_and_voltages_come_over_villas():
     site = site_with(buyers=[buyer], batteries=[battery], operator={"head": "follow"}, villas=[node])
     gateway = Gateway(site, Clock(), Losses())
     gateway.readers["v"](Incoming("v", b'[{"data": [3000.0, 2900, 20.0, -30.0, 40.0, 60.0, 0.9, 1.0]}]'), T0)
-    assert {news.topic: news.newest.body.model_dump(exclude_unset=True) for news in gateway.drain()} == {
+    assert {name_of(body.kind, to): body.model_dump(exclude_unset=True) for (to, body), _ in gateway.take_newest()} == {
         "head": {"ts": T0, "p_kw": 3000},
         "target": {"ts": T0, "p_kw": 2900},
         "solar/b": {"ts": T0, "p_kw": 20},
