@@ -8,6 +8,7 @@ import numpy as np
 
 BASE_KVA = 10_000.0
 MAX_BUSES = 20_000
+_NEAR_LIMIT_PU = 0.01
 
 Bus = int | str
 
@@ -132,8 +133,9 @@ class Feeder:
         return self.buses[voltage]
 
     def bus_voltages(self, phase_pu: np.ndarray) -> np.ndarray:
-        """Each bus's phase that is nearest a limit, or furthest past one. The last axis goes by voltage."""
+        """Each bus's lowest phase, or its highest if that is the one in danger. The last axis goes by voltage."""
         by_bus = phase_pu[..., self.phases.of_bus]
         lowest = by_bus.min(axis=-1)
         highest = by_bus.max(axis=-1)
-        return np.where(lowest - self.min_voltage_pu <= self.max_voltage_pu - highest, lowest, highest)
+        in_danger = self.max_voltage_pu - highest < np.minimum(lowest - self.min_voltage_pu, _NEAR_LIMIT_PU)
+        return np.where(in_danger, highest, lowest)

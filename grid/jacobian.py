@@ -38,7 +38,8 @@ class Circuit:
 
     def __init__(self, feeder: Feeder, y_bus: Any) -> None:
         entries = y_bus.tocoo()
-        self.row, self.column, self.admittance = entries.row, entries.col, entries.data
+        self.row, self.column = entries.row, entries.col
+        self.admittance = entries.data
         self.row_starts = y_bus.indptr[:-1]
         self.node = np.array(feeder.node_of)
         self.head = np.array([node.head for node in feeder.nodes])
@@ -103,7 +104,8 @@ class Jacobian:
 
         circuit = self._circuit
         by_angle, by_magnitude = (entries[circuit.inner] for entries in self._entries)
-        values = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])[circuit.order]
+        blocks = [np.real(by_angle), np.real(by_magnitude), np.imag(by_angle), np.imag(by_magnitude)]
+        values = np.concatenate(blocks)[circuit.order]
         size = 2 * len(circuit.free)
         return splu(csc_array((values, circuit.indices, circuit.column_starts), (size, size)), relax=1, panel_size=1)
 
@@ -112,7 +114,7 @@ class Jacobian:
         free = self._circuit.free
         more = consumed_pu[free]
         unknowns = self._factors.solve(-np.concatenate([np.real(more), np.imag(more)]))
-        angle, magnitude = np.zeros((2, *consumed_pu.shape))
+        angle, magnitude = np.zeros(consumed_pu.shape), np.zeros(consumed_pu.shape)
         angle[free] = unknowns[: len(free)]
         magnitude[free] = unknowns[len(free) :]
         return angle, magnitude

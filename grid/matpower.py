@@ -17,6 +17,11 @@ _WIDTHS = {"bus": 10, "gen": 8, "branch": 11}  # The columns that a power flow n
 _REGULATED, _HEAD, _ISOLATED = 2, 3, 4
 _ASSUMED_KV = 100.0
 
+# The columns of mpc.bus, mpc.gen and mpc.branch, counted from 0.
+_NUMBER, _TYPE, _PD, _QD, _GS, _BS, _, _VM, _VA, _BASE_KV = range(10)
+_GEN_BUS, _PG, _QG, _, _, _VG, _, _GEN_STATUS = range(8)
+_FROM_BUS, _BRANCH_STATUS = 0, 10
+
 
 def from_m(text: str) -> Feeder:
     return from_case(run_case_file(text))
@@ -38,42 +43,48 @@ def from_case(case: dict[str, Any]) -> Feeder:
 
     base_mva, all_buses, gen, branch = _tables(case)
     check_size(len(all_buses))
-    row = {number: index for index, number in enumerate(all_buses[:, 0].tolist())}
+    row = {number: index for index, number in enumerate(all_buses[:, _NUMBER].tolist())}
     if len(row) < len(all_buses):
         raise FeederError("two buses have one number")
-    if unknown := {*gen[:, 0].tolist(), *branch[:, :2].ravel().tolist()} - row.keys():
+    if unknown := {*gen[:, _GEN_BUS].tolist(), *branch[:, :2].ravel().tolist()} - row.keys():
         raise FeederError(f"a generator or branch is at bus {min(unknown):g}, which mpc.bus does not have")
-    live = all_buses[all_buses[:, 1] != _ISOLATED, 0]
-    branch = branch[(branch[:, 10] > 0) & np.isin(branch[:, :2], live).all(axis=1)]
+    live = all_buses[all_buses[:, _TYPE] != _ISOLATED, _NUMBER]
+    branch = branch[(branch[:, _BRANCH_STATUS] > 0) & np.isin(branch[:, :2], live).all(axis=1)]
     ends = [[row[number] for number in column] for column in branch[:, :2].T.tolist()]
     _, island = connected_components(coo_array((np.ones(len(branch)), ends), shape=(len(row),) * 2), directed=False)
-    bus = all_buses[np.isin(island, island[all_buses[:, 1] == _HEAD])]
-    bus = bus[bus[:, 0].argsort()]
-    branch, gen = branch[np.isin(branch[:, 0], bus[:, 0])], gen[(gen[:, 7] > 0) & np.isin(gen[:, 0], bus[:, 0])]
+    bus = all_buses[np.isin(island, island[all_buses[:, _TYPE] == _HEAD])]
+    bus = bus[bus[:, _NUMBER].argsort()]
+    branch = branch[np.isin(branch[:, _FROM_BUS], bus[:, _NUMBER])]
+    gen = gen[(gen[:, _GEN_STATUS] > 0) & np.isin(gen[:, _GEN_BUS], bus[:, _NUMBER])]
     if not len(branch):
         raise FeederError("no branch in service leads from a reference bus (type 3)")
-    has_no_base = bus[:, 9] <= 0
-    bus[has_no_base, 9] = _ASSUMED_KV
+    has_no_base = bus[:, _BASE_KV] <= 0
+    bus[has_no_base, _BASE_KV] = _ASSUMED_KV
 
-    node_of = {int(number): node for node, number in enumerate(bus[:, 0].tolist())}
-    scale, at = BASE_KVA / (base_mva * 1000), [node_of[number] for number in gen[:, 0].astype(int).tolist()]
-    lines = [_line(one, node_of, bus[:, 9], scale) for one in branch.tolist()]
-    head, regulated = bus[:, 1] == _HEAD, (bus[:, 1] == _REGULATED) & np.isin(bus[:, 0], gen[:, 0])
-    load_kva, magnitude = (bus[:, 2] + 1j * bus[:, 3]) * 1000, bus[:, 7].copy()
+    node_of = {int(number): node for node, number in enumerate(bus[:, _NUMBER].tolist())}
+    scale = BASE_KVA / (base_mva * 1000)
+    at = [node_of[number] for number in gen[:, _GEN_BUS].astype(int).tolist()]
+    lines = [_line(one, node_of, bus[:, _BASE_KV], scale) for one in branch.tolist()]
+    head = bus[:, _TYPE] == _HEAD
+    regulated = (bus[:, _TYPE] == _REGULATED) & np.isin(bus[:, _NUMBER], gen[:, _GEN_BUS])
+    load_kva = (bus[:, _PD] + 1j * bus[:, _QD]) * 1000
+    magnitude = bus[:, _VM].copy()
     node_kva = load_kva.copy()
-    np.subtract.at(node_kva, at, (gen[:, 1] + 1j * gen[:, 2]) * 1000 * ~head[at])
-    magnitude[at] = np.where((head | regulated)[at], gen[:, 5], magnitude[at])
+    np.subtract.at(node_kva, at, (gen[:, _PG] + 1j * gen[:, _QG]) * 1000 * ~head[at])
+    magnitude[at] = np.where((head | regulated)[at], gen[:, _VG], magnitude[at])
 
-    y_bus = admittance_matrix(lines, (bus[:, 4] + 1j * bus[:, 5]) * 1000 / BASE_KVA)
-    start = magnitude * np.exp(1j * np.radians(bus[:, 8]))
+    y_bus = admittance_matrix(lines, (bus[:, _GS] + 1j * bus[:, _BS]) * 1000 / BASE_KVA)
+    start = magnitude * np.exp(1j * np.radians(bus[:, _VA]))
     voltage = Newton(y_bus, head, regulated).solve(-node_kva / BASE_KVA, start)
     if voltage is None:
         raise FeederError(
-            f"has no power flow solution with its {bus[:, 2].sum():,.1f} MW of load. "
+            f"has no power flow solution with its {bus[:, _PD].sum():,.1f} MW of load. "
             "Check that loads are in MW and impedances in per unit"
         )
     heads, held = np.flatnonzero(head), np.flatnonzero(regulated)
-    feeder = assemble(node_of, load_kva, lines, bus[:, 9], voltage, y_bus, node_kva, heads, held, len(row) - len(bus))
+    feeder = assemble(
+        node_of, load_kva, lines, bus[:, _BASE_KV], voltage, y_bus, node_kva, heads, held, len(row) - len(bus)
+    )
     if not has_no_base.any():
         return feeder
     assumed = (
@@ -97,7 +108,7 @@ def _tables(case: dict[str, Any]) -> tuple[float, np.ndarray, np.ndarray, np.nda
     for (name, width), table in zip(_WIDTHS.items(), (bus, gen, branch), strict=True):
         if table.shape[1] < width or np.isnan(table[:, :width]).any():
             raise FeederError(f"mpc.{name} needs numbers in its first {width} columns")
-    if not base_mva > 0 or (bus[:, 0] < 1).any() or (bus[:, 0] % 1).any():
+    if not base_mva > 0 or (bus[:, _NUMBER] < 1).any() or (bus[:, _NUMBER] % 1).any():
         raise FeederError("mpc.baseMVA must be above 0, and buses must be numbered from 1")
     return base_mva, bus, gen, branch
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -69,11 +69,14 @@ class Network:
     """
 
     head_per_kw: np.ndarray
-    limit_per_kw: OnDemand = OnDemand(lambda network: network.everywhere())  # noqa: RUF009
-    room: np.ndarray = field()
-    is_voltage: np.ndarray = field()
-    names: tuple[str, ...] = field()
-    widened: tuple[str, ...] = field()
+    if TYPE_CHECKING:  # A type checker would take the descriptor for a default.
+        limit_per_kw: Any
+    else:
+        limit_per_kw: OnDemand = OnDemand(lambda network: network.everywhere())
+    room: np.ndarray
+    is_voltage: np.ndarray
+    names: tuple[str, ...]
+    widened: tuple[str, ...]
     metered_margin: np.ndarray = field(default_factory=lambda: np.zeros(0))
     voltage_rows: Mapping[int, tuple[int, int]] = field(default_factory=dict)
     rows: Rows | None = None

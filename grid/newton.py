@@ -57,7 +57,7 @@ class Newton:
         from scipy.sparse import triu
 
         net: Any = create.create_empty_network(sn_mva=1.0, add_stdtypes=False)
-        nodes = create.create_buses(net, self.y_bus.shape[0], 1.0)
+        nodes = create.create_buses(net, self.y_bus.shape[0], 1.0).tolist()
         start, end = triu(self.y_bus, 1).nonzero()
         forth, back = -1 / self.y_bus[start, end].A1, -1 / self.y_bus[end, start].A1
         create.create_impedances(net, start, end, forth.real, forth.imag, 1.0, rtf_pu=back.real, xtf_pu=back.imag)
@@ -75,7 +75,8 @@ class Newton:
         from pandapower.auxiliary import LoadflowNotConverged
         from pandapower.run import runpp
 
-        net, magnitude, degrees = self._net, abs(start), np.angle(start, deg=True)
+        net = self._net
+        magnitude, degrees = abs(start), np.angle(start, deg=True)
         heads, regulated, _ = self._kinds
         net.sgen["p_mw"], net.sgen["q_mvar"] = np.real(injected), np.imag(injected)
         net.ext_grid["vm_pu"], net.ext_grid["va_degree"] = magnitude[heads], degrees[heads]
@@ -109,5 +110,5 @@ def solver_notice() -> str | None:
         pass
     return (
         f"pandapower {pandapower.__version__} has changed its internal solver, so power flows go through runpp. "
-        "The results are the same, and take about ten times as long."
+        "The results are the same, but take several times as long."
     )

@@ -26,7 +26,7 @@ class PowerFlow:
         self.feeder = feeder
         shunt_pu = np.array([node.shunt_pu for node in feeder.nodes], complex)
         y_bus = admittance_matrix(feeder.lines, shunt_pu)
-        self._shunt_kw = shunt_pu.real * BASE_KVA
+        self._shunt_kw = np.real(shunt_pu) * BASE_KVA
         self._circuit = Circuit(feeder, y_bus)
         self._newton = Newton(y_bus, self._circuit.head)
         self._nominal = np.array([node.nominal_pu for node in feeder.nodes], complex)
@@ -89,10 +89,11 @@ class PowerFlow:
         return Jacobian(self._circuit, voltage)
 
     def _predict(self, consumed: np.ndarray) -> np.ndarray | None:
-        """Steps with a known Jacobian cost a fiftieth of pandapower's, which then seldom needs one of its own."""
+        """Steps with a known Jacobian cost far less than pandapower's, which then seldom needs one of its own."""
         free = self._circuit.free
         nearest = min(self._recent, key=lambda known: abs(consumed + known.injected)[free].sum())
-        voltage, injected, before = nearest.voltage, nearest.injected, np.inf
+        voltage, injected = nearest.voltage, nearest.injected
+        before = np.inf
         for _ in range(_PREDICTING_STEPS):
             mismatch = injected + consumed
             worst = abs(mismatch[free]).max()

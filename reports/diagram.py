@@ -18,6 +18,7 @@ MEASURES = {"voltage": "Voltage", "loading": "Loading", "price": "Nodal price"}
 _SYMBOLS = {"buyer": "diamond-open", "pool": "square-open", "battery": "pentagon-open", "colocation": "hexagon-open"}
 _SCALE = [[0, "#f6e27f"], [0.35, "#e8963c"], [0.7, "#a8325e"], [1, "#2a1150"]]  # Lightness falls all the way.
 _NUMBERED, _NAMED = 72, 24
+_LETTERS_ACROSS = 110  # Of a label, on a laptop.
 _MOST_TRANSFORMERS = 200
 _SAMPLED_BUSES = 1000
 
@@ -92,7 +93,7 @@ class Diagram:
             "mode": "markers+text",
             "marker": {"size": 22 if self._upright or size > 9 else 14, "color": "rgba(0,0,0,0)"},
             "hoverinfo": "skip",
-            "text": [plain(word) for word in words.values()],
+            "text": list(words.values()),
             "textposition": position,
             "textfont": {"size": size, "color": INK if size > 9 else MUTED},
             "cliponaxis": False,
@@ -101,7 +102,7 @@ class Diagram:
     def _bus_names(self) -> Trace:
         """Where several buses are at one point of a map, the first is named."""
         first_at = {point: bus for bus, point in reversed(self._layout.at.items())}
-        names = {bus: str(bus) for bus in self._feeder.buses if first_at[self._layout.at[bus]] == bus}
+        names = {bus: plain(bus) for bus in self._feeder.buses if first_at[self._layout.at[bus]] == bus}
         return self._labels(names, "middle left" if self._upright else "bottom right", 9)
 
     def _wires(self) -> list[Trace]:
@@ -142,11 +143,25 @@ class Diagram:
             for unit in units:
                 names[unit.bus].append(unit.id if len(unit.id) <= 18 else f"{unit.id[:17]}…")
         if len(names) <= _NAMED:
-            labels = {
-                bus: f"{ids[0]} +{len(ids) - 1}" if len(ids) > 2 else ", ".join(ids) for bus, ids in names.items()
-            }
-            data.append(self._labels(labels, "middle right" if self._upright else "top center", 11))
+            data.append(self._labels(self._staggered(names), "middle right" if self._upright else "top center", 11))
         return data
+
+    def _staggered(self, names: dict[Bus, list[str]]) -> dict[Bus, str]:
+        """A label that would run into the one before it in its row is lifted by a line."""
+        at, labels = self._layout.at, {}
+        columns = [x for x, _ in at.values()]
+        letter = (max(columns) - min(columns)) / _LETTERS_ACROSS
+        taken_until: dict[float, float] = {}
+        for bus in sorted(names, key=at.__getitem__):
+            ids, (x, row) = names[bus], at[bus]
+            label = f"{ids[0]} +{len(ids) - 1}" if len(ids) > 2 else ", ".join(ids)
+            half = (len(label) + 1) / 2 * letter
+            labels[bus] = plain(label)
+            if not self._upright and x - half < taken_until.get(row, -np.inf):
+                labels[bus] += "<br> "
+            else:
+                taken_until[row] = x + half
+        return labels
 
     def _about(self, bus: dict[str, Any]) -> str:
         rows = [f"Bus {plain(bus['bus'])}", *map(plain, self._ids_at.get(bus["bus"], [])[:8])]

@@ -26,7 +26,7 @@ class Physics:
         for line in feeder.lines:
             if line.from_node == line.to_node:  # A switch across a line leaves only what it draws as a shunt.
                 shunt_pu[line.to_node] += _two_port(line, impedance_scale).sum()
-        self._shunt_kw = shunt_pu.real * BASE_KVA
+        self._shunt_kw = np.real(shunt_pu) * BASE_KVA
         volts = np.array([node.voltage_kv * 1000 for node in feeder.nodes])
         base_ohm = volts**2 / (BASE_KVA * 1000)
         lines = [line for line in feeder.lines if line.from_node != line.to_node]
@@ -105,7 +105,7 @@ class Physics:
         loss_kw = (lines["p_from"] + lines["p_to"]).sum(axis=1) / 1000 + node_pu**2 @ self._shunt_kw
         voltage_pu = node_pu[:, self._node]
         drawn = steady + dependent * share_drawn(voltage_pu, self._shares)
-        return Solved(drawn.real.sum(axis=1) + loss_kw, voltage_pu, drawn.real, drawn.imag, voltage_pu)
+        return Solved(np.real(drawn).sum(axis=1) + loss_kw, voltage_pu, np.real(drawn), np.imag(drawn), voltage_pu)
 
 
 class SmallPhysics:
@@ -151,7 +151,7 @@ class SmallPhysics:
             if squares < _TOLERANCE_KVA**2 * len(steady):
                 self._last = state[-1:]
                 voltage_pu = abs(voltage)
-                return Solved(state[:, self._buses].real, voltage_pu, drawn.real, drawn.imag, voltage_pu)
+                return Solved(np.real(state[:, self._buses]), voltage_pu, np.real(drawn), np.imag(drawn), voltage_pu)
             if not squares < 1e30:
                 break
             if step == _SLOW_STEPS:
@@ -171,7 +171,7 @@ class SmallPhysics:
         if dependent is not None:
             impedance, current, _ = self._shares
             slope = np.broadcast_to(dependent, drawn.shape).mean(axis=0) * (2 * impedance * abs(voltage) + current)
-            follows += slope / voltage * (per_voltage * voltage.conj()).real / abs(voltage)
+            follows += slope / voltage * np.real(per_voltage * voltage.conj()) / abs(voltage)
         inverse = np.linalg.inv(np.eye(2 * self._buses) - follows.view(float))
         self._step = np.hstack([inverse @ self._per_current, inverse])
 

@@ -36,7 +36,7 @@ class OpenDssPhysics:
             else:
                 phase_pu[row], drawn_kva[row] = self._settle(steady_kw, dependent_kw[row] + reactive[row])
             head_kw[row] = self._circuit.head_kva.real
-        return Solved(head_kw, self._feeder.bus_voltages(phase_pu), drawn_kva.real, drawn_kva.imag, phase_pu)
+        return Solved(head_kw, self._feeder.bus_voltages(phase_pu), np.real(drawn_kva), np.imag(drawn_kva), phase_pu)
 
     def _settle(self, steady_kw: np.ndarray, dependent_kva: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The voltages and the kVA drawn, solved in turn until each agrees with the other."""

@@ -138,9 +138,11 @@ def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: C
         table = table.astype(object)
         table[2:, ~feeder.priced] = None
     amperes = abs(flow.current_a)
-    buses, lines, every_bus = range(len(feeder.buses)), range(len(feeder.lines)), None
+    buses, lines = range(len(feeder.buses)), range(len(feeder.lines))
+    every_bus = None
     if len(feeder.buses) > LISTED_BUSES:
-        buses, lines = _notable_buses(feeder, flow.voltage_pu), _notable_lines(feeder, amperes)
+        buses = _notable_buses(feeder, flow.voltage_pu)
+        lines = _notable_lines(feeder, amperes)
         every_bus = {"bus": list(feeder.buses), "voltage_pu": table[1].tolist(), "price_per_mwh": table[2].tolist()}
     # Validating plain dicts in one call is several times quicker than making each bus's and line's model.
     fields = {

@@ -29,9 +29,10 @@ class Program:
         self.at = [site.grid.index[trader.bus] for trader in site.traders]
         self.sign = np.repeat([1.0, -1.0], [len(site.buyers), len(site.pools)])
         self.balance = flows.network.head_per_kw[self.at] * self.sign
-        limits = flows.network.limit_per_kw[:, self.at] * self.sign
+        limits = flows.network.limits_at(np.array(self.at)) * self.sign
         scale = abs(limits).max(axis=1).clip(min=1e-12)
-        self._limits, self._room = csc_array(limits / scale[:, None]), flows.network.room / scale
+        self._limits = csc_array(limits / scale[:, None])
+        self._room = flows.network.room / scale
 
     def linprog(self, book: Book) -> float:
         bounds = np.column_stack([np.zeros(len(self.sign)), book.quantity])
@@ -42,7 +43,8 @@ class Program:
 def optimal_power_flow(program: Program, ac: bool) -> Callable[[Book], float | None]:
     """pandapower's, on `case33bw` at the reference, with head power held there."""
     pp: Any = import_module("pandapower")
-    net, reference = import_module("pandapower.networks").case33bw(), program.flows.reference
+    net = import_module("pandapower.networks").case33bw()
+    reference = program.flows.reference
     net.load["p_mw"] = program.flows.request.reference_kw[net.load.bus] / 1000
     net.load["controllable"] = False
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = np.minimum(0.9, reference.voltage_pu) - 1e-3, 1.1

@@ -72,8 +72,8 @@ class Circuit:
         self._bus = np.array([load.bus for load in feeder.loads], dtype=int)
         self._own_kva = np.array([load.kva for load in feeder.loads], dtype=complex)
         self._kva = np.full(len(feeder.loads), np.nan, dtype=complex)
-        self._kw_share = self._shares(abs(self._own_kva.real))
-        self._kvar_share = self._shares(abs(self._own_kva.imag))
+        self._kw_share = self._shares(abs(np.real(self._own_kva)))
+        self._kvar_share = self._shares(abs(np.imag(self._own_kva)))
         self._can_move = np.bincount(self._bus, self._kw_share, len(feeder.buses)) > 0
         for place in feeder.places:
             self._add_loads(place)
@@ -111,7 +111,7 @@ class Circuit:
         for bus in np.flatnonzero(~self._can_move & (abs(more_kva) > 1e-3)).tolist():
             self._add_loads(bus)
         more = more_kva[self._bus]
-        kva = self._own_kva + self._kw_share * more.real + 1j * self._kvar_share * more.imag
+        kva = self._own_kva + self._kw_share * np.real(more) + 1j * self._kvar_share * np.imag(more)
         changed, loads = kva != self._kva, self._engine.Loads
         for number, value in zip(self._number[changed].tolist(), kva[changed].tolist(), strict=True):
             loads.Idx(number)

@@ -192,7 +192,9 @@ class Script:
 
     def _properties(self, kind: str, element: str, words: list[Word]) -> list[Word]:
         """Each with its full name. A value that has none is for the property after the last."""
-        names, named, last = property_names(kind), [], -1
+        names = property_names(kind)
+        named = []
+        last = -1
         for word in words:
             if word.name:
                 name = spelled_out(word.name.lower(), names)

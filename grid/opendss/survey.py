@@ -66,7 +66,8 @@ class _Survey:
         terminals, buses = list(names), list(names.values())
         node = {terminal.bus: index for index, terminal in enumerate(whole)}
         loads, generated_kva = self._find_loads(terminals)
-        net_kva, load_kw = -generated_kva, (-generated_kva.real).clip(min=0)
+        net_kva = -generated_kva
+        load_kw = np.real(net_kva).clip(min=0)  # Such as a battery that is charging.
         for load in loads:
             net_kva[load.bus] += load.kva
             load_kw[load.bus] += max(load.kva.real, 0.0)
@@ -88,8 +89,8 @@ class _Survey:
             buses=tuple(buses),
             node_of=tuple(node[terminal.bus] for terminal in terminals),
             load_kw=_rounded(load_kw),
-            generation_kw=_rounded(load_kw - net_kva.real),
-            load_kvar=_rounded(net_kva.imag),
+            generation_kw=_rounded(load_kw - np.real(net_kva)),
+            load_kvar=_rounded(np.imag(net_kva)),
             nodes=tuple(nodes),
             lines=tuple(lines),
             notices=self._all_notices(),
@@ -135,7 +136,8 @@ class _Survey:
             self._notices.append(f"{dead} buses have no supply, and are left out.")
 
     def _find_branches(self) -> list[_Branch]:
-        engine, element, branches = self._engine, self._engine.CktElement, []
+        engine, element = self._engine, self._engine.CktElement
+        branches = []
         if not engine.PDElements.Count():
             return []
         regulated = {control.Transformer().lower() for control in engine.RegControls}
@@ -170,7 +172,8 @@ class _Survey:
         A line regulator is written as a nearly ideal transformer, whose kVA is just the base of its impedance.
         """
         kind, _, name = element.partition(".")
-        max_a, sources = self._engine.CktElement.NormalAmps(), {element, f"{kind}.*"}
+        max_a = self._engine.CktElement.NormalAmps()
+        sources = {element, f"{kind}.*"}
         if kind == "line":
             if max_a != _DEFAULT_RATING_A:
                 return max_a

@@ -46,7 +46,9 @@ def lines_of(text: str) -> Iterator[tuple[int, str]]:
 
 def words_of(line: str) -> list[Word]:
     """Up to the line's end or its comment."""
-    words, name, position = [], "", 0
+    words = []
+    name = ""
+    position = 0
     while (token := _TOKEN.match(line, position)) and token.end() > position:
         position = token.end()
         quoted = token["quoted"]

@@ -102,6 +102,7 @@ def test_what_cannot_be_modelled_is_named(net, spoil, said):
         from_network(net)
 
 
+@pytest.mark.slow
 def test_losses_leave_out_what_shunts_draw():
     net = networks.case89pegase()
     flow = nominal(from_network(net))

@@ -163,6 +163,14 @@ def test_limits_go_by_phase():
     assert (network.names[lower], network.names[upper]) == ("bus green.3 min voltage", "bus green.2 max voltage")
 
 
+def test_a_bus_shows_its_lowest_phase_unless_its_highest_is_in_danger():
+    feeder = site_on().grid
+    green = feeder.index["green"]
+    phase_pu = np.ones((3, len(feeder.phases.at_head)))
+    phase_pu[:, feeder.phases.of_bus[green]] = [[0.98, 1.0, 1.06], [0.98, 1.0, 1.095], [0.88, 1.0, 1.11]]
+    assert feeder.bus_voltages(phase_pu)[:, green].tolist() == [0.98, 1.095, 0.88]
+
+
 def test_load_at_a_bus_that_has_none_and_a_load_past_collapse():
     feeder = site_on().grid
     field, kw = physics_for(feeder), np.subtract([feeder.load_kw], feeder.generation_kw)

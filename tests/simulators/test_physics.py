@@ -9,8 +9,7 @@ from gridtick.simulators.physics import Physics, physics_for
 SHARES = (0.4, 0.3, 0.3)
 
 
-@pytest.mark.parametrize("make", [Physics, physics_for])
-def test_a_rough_feeder_matches_pandapower_with_the_same_flaws(make):
+def test_a_rough_feeder_matches_pandapower_with_the_same_flaws():
     net = networks.case33bw()
     net.line["length_km"] *= 1.1
     net.load[["const_z_p_percent", "const_z_q_percent"]] = 40.0
@@ -20,15 +19,22 @@ def test_a_rough_feeder_matches_pandapower_with_the_same_flaws(make):
     pp.create_load(net, 33, p_mw=2.0)
     pp.runpp(net, numba=False, tolerance_mva=1e-7, max_iteration=50)
     feeder = load_feeder("case33bw")
-    solved = make(feeder, 1.1, SHARES).solve(2000 * np.eye(33)[[30]], np.array([feeder.load_kw]))
-    assert solved.head_kw[0] == pytest.approx(net.res_ext_grid.p_mw.sum() * 1000, abs=0.01)
-    assert solved.voltage_pu[0] == pytest.approx(net.res_bus.vm_pu[:33].to_numpy(), abs=1e-6)
-    assert solved.drawn_kw.sum() == pytest.approx(net.res_load.p_mw.sum() * 1000, abs=0.01)
-    assert solved.drawn_kvar.sum() == pytest.approx(net.res_load.q_mvar.sum() * 1000, abs=0.01)
-    assert solved.lowest_pu[0] == pytest.approx(net.res_bus.vm_pu.min(), abs=1e-6)
+    for make in (Physics, physics_for):
+        solved = make(feeder, 1.1, SHARES).solve(2000 * np.eye(33)[[30]], np.array([feeder.load_kw]))
+        assert solved.head_kw[0] == pytest.approx(net.res_ext_grid.p_mw.sum() * 1000, abs=0.01)
+        assert solved.voltage_pu[0] == pytest.approx(net.res_bus.vm_pu[:33].to_numpy(), abs=1e-6)
+        assert solved.drawn_kw.sum() == pytest.approx(net.res_load.p_mw.sum() * 1000, abs=0.01)
+        assert solved.drawn_kvar.sum() == pytest.approx(net.res_load.q_mvar.sum() * 1000, abs=0.01)
+        assert solved.lowest_pu[0] == pytest.approx(net.res_bus.vm_pu.min(), abs=1e-6)
 
 
-@pytest.mark.parametrize("network", ["case33bw", "example_multivoltage", "cigre_network_lv"])
+@pytest.mark.parametrize(
+    "network",
+    [
+        "case33bw",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("example_multivoltage", "cigre_network_lv")),
+    ],
+)
 @pytest.mark.parametrize("dependent", [False, True])
 def test_the_quick_solver_agrees_with_power_grid_model_singly_and_in_batches(network, dependent):
     feeder = load_feeder(network)
