@@ -19,14 +19,17 @@ ENERGY_PRICE_PER_MWH = 19.0
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    table = pd.read_csv(path)
+    table = pd.read_csv(path, encoding="utf-8-sig", skipinitialspace=True).dropna(how="all")
     columns = {}
     for name, start in (("workload", "workload"), ("watts", "power per"), ("throughput", "throughput")):
         found = [column for column in table.columns if column.strip().lower().startswith(start)]
         if not found:
-            raise ValueError(f"it needs a column whose name starts with '{start}'")
+            raise ValueError(f"it must be a CSV with commas, whose first row has a column that starts with '{start}'")
         columns[name] = table[found[0]]
-    return pd.DataFrame(columns).astype({"watts": float, "throughput": float}).dropna()
+    rows = pd.DataFrame(columns).astype({"watts": float, "throughput": float})
+    if (faulty := rows.workload.isna() | ~(rows.watts > 0) | ~(rows.throughput > 0)).any():
+        raise ValueError(f"row {faulty.idxmax() + 1} needs a workload, and a power and a throughput above zero")
+    return rows.assign(workload=rows.workload.astype(str).str.strip())
 
 
 def worthwhile_caps(rows: pd.DataFrame) -> list[tuple[float, float]]:

@@ -78,6 +78,7 @@ def test_a_producer_sells_more_when_surplus_is_dearer(tmp_path):
     assert re.search(r"4 +100.00 +30.00 +90.00 +30.000", invoke(*command, 100).stdout)
 
 
+@pytest.mark.slow
 def test_the_tenant_study_saves_more_with_larger_turbines():
     study = runpy.run_path(str(ROOT / "examples/tenants.py"))
     wind, cpu = study["read_data"](shared("data"))

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from gridtick.experiments import replay
-from rig import GRIDTICK, M2, alive, descendants, eventually, gridtick, invoke_json, running, shared
+from gridtick.simulators.broker import embedded_broker
+from rig import GRIDTICK, M2, ROOT, alive, descendants, eventually, gridtick, invoke_json, running, shared
 
 
 def readiness(url):
@@ -47,6 +48,22 @@ def test_a_site_too_rough_for_the_speed_goes_as_fast_as_it_can_and_ends_with_its
     assert "The prices are synthetic" in ending
     assert "The operator" in ending
     assert demo["gain"] == replay("field33", duration="3m").figures["gain"]
+
+
+@pytest.mark.slow
+def test_a_bidder_on_the_broker_takes_part_in_a_sped_up_demo(tmp_path):
+    """The built-in bid gains the pool nothing, so any gain comes from the bidder's."""
+    strategy = f"{ROOT / 'examples/own_strategy.py'}:greedy"
+    with embedded_broker() as broker:
+        command = [*GRIDTICK, "bidder", "ieee33", "dc31", strategy, "--broker", broker]
+        with running(command, stderr=subprocess.PIPE) as bidder:
+            next(line for line in bidder.stderr if "connected" in line)
+            flags = ["--broker", broker, "--duration", "5m", "--record", tmp_path / "run.jsonl", "--json"]
+            done = gridtick("demo", *flags, "--out", tmp_path / "demo")
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["gain"]["dc31"] > 0.1
+    again = invoke_json("replay", "--recording", tmp_path / "run.jsonl", "--out", tmp_path / "again")
+    assert again["against_recording"]["cycles_that_differ"] == 0
 
 
 @pytest.mark.alone

@@ -137,6 +137,7 @@ def test_names_in_another_code_page_need_the_flag(tmp_path):
         ("dk2-2024-day-ahead.csv", ["--shortfall", 900, "--surplus", -90], "SpotPriceEUR", 900),
     ],
 )
+@pytest.mark.slow
 def test_a_settlement_on_each_real_price_file(write, name, flags, day_ahead, shortfall):
     """The coalition is 2 MWh short in every period. The expected bill is from pandas' reading of the file."""
     path = shared(f"data/prices/{name}")
