@@ -23,7 +23,9 @@ from .ledger_writer import LedgerWriter
 from .status import LAST_WILL
 
 _LISTEN_S = 0.3  # After connecting, for what the broker kept to arrive before anything is dispatched.
-_PATIENCE_S = 1.2  # So that dispatch to a frozen broker ends within half a command's usual validity.
+# Dispatch to a frozen broker then ends after 1.5 s, before even the shortest command has run out. So a pool's report of
+# its ramp back is newer than the last dispatch, and trading resumes from where the pool really is.
+_PATIENCE_S = 1.2
 
 
 class Links:

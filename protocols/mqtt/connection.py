@@ -24,7 +24,6 @@ from .frames import DISCONNECT, PING, PINGRESP, PUBACK, Incoming, Outgoing, Spli
 MAX_FILTERS = 8  # In one SUBSCRIBE. Hosted brokers take no more.
 _READ_BYTES = 65_536  # At a time, so that the cycles go on between the parts of a flood.
 _LOOK_EVERY_S = 0.1
-_PING_AFTER_S = 1.0
 _FIRST_ANSWER_S = 3.0
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
@@ -156,6 +155,7 @@ class Connection:
     async def _watch(self) -> None:
         """Silence is counted in looks, and the socket is read between any two. So time in which this process was busy
         or stopped is not held against the broker, and any byte from it shows that it is alive."""
+        ping_after_s = self._login.patience_s / 4
         pinged = False
         while True:
             await asyncio.sleep(_LOOK_EVERY_S)
@@ -165,11 +165,11 @@ class Connection:
                 continue
             pinged = pinged and self._quiet_s > 0
             self._quiet_s += _LOOK_EVERY_S
-            limit_s = _PING_AFTER_S + self._login.patience_s if self.accepted else _FIRST_ANSWER_S
+            limit_s = ping_after_s + self._login.patience_s if self.accepted else _FIRST_ANSWER_S
             if self._quiet_s > limit_s:
-                self._finish(Silent(f"it has not answered for {limit_s:.0f} s"))
+                self._finish(Silent(f"it has not answered for {limit_s:.2g} s"))
             owes_a_sign_of_life = time.monotonic() - self._written_at > self._login.keepalive_s / 3
-            if self.accepted and (owes_a_sign_of_life or (self._quiet_s > _PING_AFTER_S and not pinged)):
+            if self.accepted and (owes_a_sign_of_life or (self._quiet_s >= ping_after_s and not pinged)):
                 self.ping()
                 pinged = True
 

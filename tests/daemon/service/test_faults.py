@@ -351,7 +351,7 @@ def test_a_second_daemon_refuses_to_start(broker, hatch, site_file, tmp_path):
 
 def test_on_postgresql_through_a_restart_of_the_server(postgres, postgres_server, hatch, site_file, tmp_path):
     with mosquitto(tmp_path) as broker, Console(broker).listening() as console:
-        clock = Clock(T0 + 840, 20, time.time() + 2)
+        clock = Clock(T0 + 840, 20, time.time() + 6)
         hatch(broker, clock, postgres)
         online(console)
         with field_on(broker, site_file, clock) as (_, reports):

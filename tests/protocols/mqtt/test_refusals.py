@@ -125,7 +125,7 @@ async def test_a_session_that_is_taken_over_says_so(site, tmp_path):
 
 async def test_a_busy_process_does_not_blame_the_broker_but_a_frozen_broker_is_noticed(site, tmp_path):
     with strict(tmp_path) as (broker, process):
-        async with linked(broker, Topics.of_page(site), Session(qos=0, patience_s=0.5)) as link:
+        async with linked(broker, Topics.of_page(site), Session(qos=0, patience_s=1.2)) as link:
             link.send(ONLINE)
             link.push()
             time.sleep(2)  # Holds up the whole event loop, for longer than the broker is given.
