@@ -30,7 +30,9 @@ def admittance_matrix(lines: Sequence[Line], shunt_pu: np.ndarray) -> Any:
     nodes = range(len(shunt_pu))
     rows = [*start, *start, *end, *end, *nodes]
     columns = [*start, *end, *start, *end, *nodes]
-    return csr_matrix((np.concatenate([*line_admittances(lines), shunt_pu]), (rows, columns)))
+    matrix = csr_matrix((np.concatenate([*line_admittances(lines), shunt_pu]), (rows, columns)))
+    matrix.sum_duplicates()  # SciPy 1.13.0 does not do it by itself.
+    return matrix
 
 
 class Circuit:
