@@ -14,7 +14,7 @@ EXTRAS: dict[Extra, tuple[str, str]] = {
     "modbus": ("pymodbus", "pymodbus>=3.10,<4"),
     "opendss": ("opendssdirect", "OpenDSSDirect.py>=0.9.4,<1"),
     "plot": ("matplotlib", "matplotlib>=3.9,<4"),
-    "postgres": ("psycopg", "psycopg[binary]>=3.2,<4"),
+    "postgres": ("psycopg", "psycopg[binary]>=3.2.1,<4"),
     "sweep": ("distributed", "distributed>=2025.1"),
 }
 

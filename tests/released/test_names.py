@@ -37,9 +37,10 @@ def test_a_module_that_never_was_is_still_not_found():
 
 def test_a_wheel_has_every_package():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    folders = [path.parent for path in ROOT.glob("[!.]*/__init__.py")]
     found = {
-        ".".join([package, *path.parent.relative_to(ROOT / folder).parts])
-        for package, folder in settings["package-dir"].items()
-        for path in (ROOT / folder).rglob("*.py")
+        ".".join(["gridtick", *path.parent.relative_to(ROOT).parts])
+        for folder in folders
+        for path in folder.rglob("*.py")
     }
-    assert found == set(settings["packages"])
+    assert {"gridtick", *found} == set(settings["packages"])

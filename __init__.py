@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from .lazy import export_lazily
 from .moved import keep_released_paths
 
-if TYPE_CHECKING:  # In a checkout these folders stand beside this one, where a type checker does not look for them.
-    from .experiments import Bid, InputError, Run, View, compare, replay, sweep  # pyright: ignore
-    from .protocols import Site, load_site  # pyright: ignore
+if TYPE_CHECKING:
+    from .experiments import Bid, InputError, Run, View, compare, replay, sweep
+    from .protocols import Site, load_site
 else:
     __getattr__, __dir__ = export_lazily(
         __name__,
