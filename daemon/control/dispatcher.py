@@ -11,6 +11,9 @@ from .holdings import Holdings
 from .participants.base import Participant
 
 _HEARTBEAT_S = 0.5  # Half the promised second, so that a late cycle does not break the promise.
+_CHANGE_START_S = 0.3
+_ANSWER_START_S = 0.6
+_ANSWERING_CYCLES = 20  # A bid's ramp is usually over by then.
 _validate = Dispatch.__pydantic_validator__.validate_python
 
 
@@ -74,7 +77,13 @@ class Dispatcher:
         return chosen.tolist()
 
     def _most_urgent(self, waiting: np.ndarray, state: np.ndarray, cycle: int) -> np.ndarray:
-        """By the time since the last, plus up to 0.3 s for the size of the change. So none waits a second."""
-        moved = abs(state[0] - self._sent[0]) / 1e6 / self._ramp_kw + (state[2] != self._sent[2])
-        urgency = (cycle - self._sent_in + 0.3 * CYCLES_PER_S * np.minimum(moved, 1.0))[waiting]
+        """By the time since the last, plus a head start for a large change and for the answer to a bid.
+
+        Neither is so long that, of a thousand, any waits a second.
+        """
+        moved_kw = abs(state[0] - self._sent[0]) / 1e6
+        size = np.minimum(moved_kw / self._ramp_kw + (state[2] != self._sent[2]), 1.0)
+        is_answer = (moved_kw > 0) & (self._holdings.bid_in > cycle - _ANSWERING_CYCLES)
+        head_start_s = np.where(is_answer, _ANSWER_START_S, _CHANGE_START_S * size)
+        urgency = (cycle - self._sent_in + head_start_s * CYCLES_PER_S)[waiting]
         return waiting[urgency.argpartition(-self._most)[-self._most :]]

@@ -10,13 +10,14 @@ class Holdings:
     expects in their place. `command` is whatever else its dispatch depends on.
 
     `paid` has the same rows as `table`, each slot as it was when it was last dispatched. So nobody pays or is paid for
-    a position before it has been told.
+    a position before it has been told. `bid_in` is the cycle in which the slot's owner last sent a bid.
     """
 
     def __init__(self, slots: int) -> None:
         self.table = np.zeros((3, slots))
         self.kw, self.price_per_mwh, self.command = self.table
         self.paid = self.table.copy()
+        self.bid_in = np.full(slots, -np.inf)
         self._millionths = self.table.copy()
 
     def clear(self) -> None:

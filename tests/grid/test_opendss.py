@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from gridtick import experiments
 from gridtick.daemon import Controller
 from gridtick.daemon.books.ledger import Ledger
+from gridtick.daemon.control.feedback.margins import Margins
 from gridtick.daemon.control.flows import FlowSolver
 from gridtick.experiments.offline import replay
 from gridtick.experiments.scenario import Scenario
@@ -224,6 +225,20 @@ def test_the_operator_mends_a_violation_on_one_phase():
     _, held, states = play(site_on(min_voltage_pu=limit_pu, operator={"hold_voltage": True}), [12] * 3)
     assert states[-1].binding_limits == ["bus farm.3 min voltage"]
     assert limit_pu - 1e-4 < held[-1].lowest_voltage_pu < limit_pu + 0.001
+
+
+@pytest.mark.parametrize("phase", [np.argmin, np.argmax], ids=["lowest", "highest"])
+def test_a_voltage_reading_corrects_the_model_whichever_phase_it_is_of(phase):
+    site = site_on()
+    flow, bus = calm(site), site.grid.index["green"]
+    phases_pu = flow.metered.phase_pu[site.grid.phases.of_bus[bus]]
+    assert np.ptp(phases_pu) > 0.005
+    margins = Margins(site.grid, np.array([bus]), lambda _: 300.0)
+    margins.receive_flow(flow)
+    margins.receive(bus, 0.0, phases_pu[phase(phases_pu)] + 0.001)
+    found = margins.untraded(0.0, flow.request.metered_kw, lambda _: np.zeros(1))
+    rows = list(flow.network.voltage_rows[bus])
+    assert found[rows] - flow.network.metered_margin[rows] == pytest.approx([0.001, -0.001])
 
 
 @pytest.mark.slow

@@ -12,18 +12,23 @@ from ..flows import FlowResult
 
 _FURTHEST_PU = 0.08  # A reading that is further than this from the model is not believed.
 _RECENT_S = 5.0  # A reading stands by itself this long. After that the model's change since is added.
+_ALIKE_PU = 1e-6
 _FOR_FLOW_S = 10.0
 _TIME_CONSTANT_S = 0.5
 
 
 @dataclass
 class _Voltage:
-    """A bus's last reading, the voltage with no market that follows from it, and how far that is above the model's."""
+    """A bus's last reading, the voltage with no market that follows from it, and how far that is above the model's.
+
+    A meter does not say which phase it read. It is taken for the bus's lowest or its highest, whichever it is nearer.
+    """
 
     ts: float
     read_pu: float
     untraded_pu: float
     offset_pu: float
+    is_highest: bool
 
 
 class Margins:
@@ -72,7 +77,7 @@ class Margins:
                 self._nearest = None
             elif rows := network.voltage_rows.get(bus):
                 if self._rebase or now_s - voltage.ts <= _RECENT_S:
-                    voltage.offset_pu = voltage.untraded_pu - self._feeder.min_voltage_pu - margins.item(rows[0])
+                    voltage.offset_pu = voltage.untraded_pu - self._model_pu(margins, rows, voltage.is_highest)
                 offsets[rows[0]], offsets[rows[1]] = voltage.offset_pu, -voltage.offset_pu
         self._rebase = False
         unread, read = self._nearest = self._nearest or self._pair_rows()
@@ -86,11 +91,16 @@ class Margins:
             # Where no row is kept, trades cannot matter, and the last power flow's voltage is the model's.
             model_pu = self._flow.metered.voltage_pu.item(bus)
             moved_pu = 0.0
+            is_highest = False
             if rows := self._flow.network.voltage_rows.get(bus):
                 if ts not in effects:
                     effects[ts] = self._per_kw @ moves_kw(ts)
-                model_pu = self._feeder.min_voltage_pu + margins.item(rows[0])
-                moved_pu = effects[ts].item(rows[0])
+                traded = margins + effects[ts]
+                lowest_pu = self._model_pu(traded, rows, is_highest=False)
+                highest_pu = self._model_pu(traded, rows, is_highest=True)
+                is_highest = highest_pu - lowest_pu > _ALIKE_PU and read_pu > (lowest_pu + highest_pu) / 2
+                model_pu = self._model_pu(margins, rows, is_highest)
+                moved_pu = (highest_pu if is_highest else lowest_pu) - model_pu
             topic = f"meter/{self._feeder.buses[bus]}"
             if abs(read_pu - moved_pu - model_pu) > _FURTHEST_PU:
                 expected = f"the power flow's {model_pu + moved_pu:.3f}"
@@ -98,7 +108,8 @@ class Margins:
                 continue
             self.suspect.pop(topic, None)
             untraded_pu = read_pu - moved_pu
-            if last := self._voltages.get(bus):
+            last = self._voltages.get(bus)
+            if last and last.is_highest == is_highest:
                 # Noise is smoothed, and a change that the model foresaw is not.
                 surprise_pu = untraded_pu - last.untraded_pu
                 if abs(model_pu + last.offset_pu - untraded_pu) < abs(surprise_pu):
@@ -107,8 +118,13 @@ class Margins:
             offset_pu = untraded_pu - model_pu
             if bus not in self._voltages:
                 self._nearest = None
-            self._voltages[bus] = _Voltage(ts, read_pu, untraded_pu, offset_pu)
+            self._voltages[bus] = _Voltage(ts, read_pu, untraded_pu, offset_pu, is_highest)
         self._waiting.clear()
+
+    def _model_pu(self, margins: np.ndarray, rows: tuple[int, int], is_highest: bool) -> float:
+        if is_highest:
+            return self._feeder.max_voltage_pu - margins.item(rows[1])
+        return self._feeder.min_voltage_pu + margins.item(rows[0])
 
     def _pair_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Voltage rows with no reading, and for each the row with one that trades move most alike, if any is near."""

@@ -166,7 +166,7 @@ class Trader(Consumer):
         """An older bid does not replace a newer one."""
         if (cycle := cycle_at(ts)) < self._bid_cycle:
             return
-        self._bid_cycle = cycle
+        self._bid_cycle = self.context.holdings.bid_in[self.slots[0]] = cycle
         self.bid_until = cycle + 1 + round(bid.valid_for_s * CYCLES_PER_S) if bid.valid_for_s else cycle
         book = self.context.book
         if self.bid_until < book.expiry:

@@ -238,6 +238,18 @@ def test_a_crowd_is_told_in_turn_with_changes_first_and_nobody_waiting_a_second(
     assert next(order.cycle for order in bench.sent("b9") if order.covered_kw) == cycles[-1] - 99
 
 
+def test_in_a_crowd_the_answer_to_a_bid_does_not_wait_its_turn():
+    buyers = [{"id": f"b{n}", "bus": 2 + n % 9, "load_kw": 10.0, "turbine_radius_m": 5} for n in range(60)]
+    bench = Bench(site_with(buyers=buyers, market={"max_dispatches_per_cycle": 2}))
+    for number in range(200):
+        bench.send("dc31", Bid(price_per_mwh=200 + number, quantity_kw=500))  # A turn comes every 30 cycles.
+        if number >= 100 and number % 10 == 0:
+            bench.send(f"b{number % 7}", Bid(price_per_mwh=-900, quantity_kw=number / 1000))
+            bench.run(0.01)
+            assert bench.sent(f"b{number % 7}")[-1].covered_kw == number / 1000
+        bench.run(0.01)
+
+
 def test_in_a_crowd_nobody_pays_for_a_position_before_it_is_told():
     buyers = [{"id": f"b{n}", "bus": 2 + n % 9, "load_kw": 10.0, "turbine_radius_m": 5} for n in range(40)]
     bench = Bench(site_with(buyers=buyers, market={"max_dispatches_per_cycle": 2}))
