@@ -68,12 +68,15 @@ class _Paced:
         self._timing = Timing()
         self._topics = _outside_inputs(scenario.site)
         self._inputs: list[Packet[Message]] = []
+        self._rehearsed: list[Packet[Message]] = []
         self._newest: dict[tuple[str, str], Packet[Message]] = {}
         session = Session(qos=0, will=LAST_WILL)
-        self._link = Link(broker, self._topics, self._clock, self._inputs.append, session)
+        self._link = Link(broker, self._topics, self._clock, self._receive, session)
         self._stop_asked = False
 
     def publish(self, packet: Packet[Message]) -> None:
+        if type(packet.body) is EventCall:
+            self._rehearsed.append(packet)
         if packet.body.kind in _EACH_IS_SENT:
             self._link.send(packet)
         else:
@@ -103,6 +106,11 @@ class _Paced:
 
     def stop(self) -> None:
         self._stop_asked = True
+
+    def _receive(self, packet: Packet[Message]) -> None:
+        """The field's own instructions come back from the broker, and must not call a second event."""
+        if packet not in self._rehearsed:
+            self._inputs.append(packet)
 
     async def _wait_for(self, claim: SiteClaim) -> None:
         give_up_at = time.monotonic() + _BROKER_WAIT_S
