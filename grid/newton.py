@@ -7,9 +7,12 @@ under it is called directly. That is no public part of pandapower. If a later ve
 import functools
 import warnings
 from collections import defaultdict
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+
+from .solver_import import solver_module
 
 _COLUMNS = 64  # More than any of pandapower's internal tables has.
 _OPTIONS = {
@@ -40,8 +43,7 @@ class Newton:
             return self._by_runpp(injected, start) if solver_notice() else self.directly(injected, start)
 
     def directly(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
-        from pandapower.pypower.newtonpf import newtonpf
-
+        newtonpf = solver_module().newtonpf
         # The solver also looks at tables of generators, converters and the like, all of which are empty here.
         case: dict[str, Any] = defaultdict(lambda: np.zeros((0, _COLUMNS)))
         case.update(baseMVA=1.0, internal={}, bus=np.zeros((len(start), _COLUMNS), order="F"))
@@ -98,7 +100,6 @@ class Newton:
 @functools.cache
 def solver_notice() -> str | None:
     """None if the internal solver gets one line right: 1 p.u. feeds 0.9 through 0.1, which leaves 0.9 p.u."""
-    import pandapower
     from scipy.sparse import csr_matrix
 
     line = Newton(csr_matrix([[10, -10], [-10, 10 + 0j]]), head=np.array([True, False]))
@@ -109,6 +110,6 @@ def solver_notice() -> str | None:
     except Exception:  # Any change to it may raise anything.
         pass
     return (
-        f"pandapower {pandapower.__version__} has changed its internal solver, so power flows go through runpp. "
+        f"pandapower {version('pandapower')} has changed its internal solver, so power flows go through runpp. "
         "The results are the same, but take several times as long."
     )

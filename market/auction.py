@@ -83,6 +83,7 @@ class Auction:
         rows = np.vstack([self.factor[first], limits])
         largest = abs(rows).max(axis=1, initial=0.0)
         self._scale = np.where(largest > 1e-12, largest, 1.0)
+        self._noise = KW * self._scale[1:]
         self._rows = rows / self._scale[:, None]
         self._no_limit_prices = np.zeros(len(network.room))
         self._program = Program(self._rows, self._place_of, self._sign)
@@ -95,8 +96,8 @@ class Auction:
 
     def set_room(self, room: np.ndarray) -> None:
         """In place of the network's. Where it is negative, the trades must bring that much relief."""
-        self._room = np.append(0.0, room) / self._scale
-        self._most_used = self._room[1:] * self._scale[1:] + KW * self._scale[1:]
+        self._room = np.concatenate(([0.0], room)) / self._scale
+        self._most_used = room + self._noise
 
     def clear(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> Clearing:
         """A bid is the most that a buyer will pay, or the least that a seller will take."""
@@ -106,7 +107,7 @@ class Auction:
             if result:
                 position = np.array(result[0])
                 energy = result[1]
-                if not np.count_nonzero(self.limit_per_kw @ position > self._most_used):
+                if not np.count_nonzero(self.limit_per_kw.dot(position) > self._most_used):
                     return Clearing(position, energy * self.factor, energy, self._no_limit_prices)
         return self._clear_within_limits(bid_per_mwh, quantity_kw)
 

@@ -10,7 +10,7 @@ from .physics_state import CONSTANT_POWER, LoadShares, Solved, share_drawn
 
 _TOLERANCE_KVA = 1e-7
 _MOST_STEPS = 30
-_SLOW_STEPS = 9
+_SLOW_STEPS = 5
 
 
 class Physics:

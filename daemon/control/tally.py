@@ -9,6 +9,8 @@ from ...protocols.clock import CYCLES_PER_MINUTE, CYCLES_PER_S
 from ...settlement import OPERATOR
 from .book import Leg
 
+_OPERATORS_DRAWS = np.zeros((3, 1))
+
 
 @dataclass(frozen=True)
 class Slice:
@@ -60,7 +62,7 @@ class Tally:
         slices = []
         while self.due <= cycle:
             slices += self.cut(self.due)
-        self._sums = self._at(cycle)
+        self._sums += self._since_counted(cycle)
         self._counted = cycle
         return slices
 
@@ -74,9 +76,9 @@ class Tally:
         """The open slice, if it ended here."""
         if cycle <= self._start:
             return []
-        sums = self._at(cycle)
+        sums = self._sums + self._since_counted(cycle)
         count = len(self._members)
-        contract, estimated, baseline = np.pad(sums[:, :count], ((0, 0), (0, 1)))
+        contract, estimated, baseline = np.hstack([sums[:, :count], _OPERATORS_DRAWS])
         bought, cost, moved = sums[:, count:]
         columns = [self._by_owner(bought), self._by_owner(cost), contract, estimated, baseline]
         names = self._members
@@ -92,5 +94,5 @@ class Tally:
     def _by_owner(self, by_leg: np.ndarray) -> np.ndarray:
         return np.bincount(self._owner, by_leg)
 
-    def _at(self, cycle: int) -> np.ndarray:
-        return self._sums + self._per_hour * ((cycle - self._counted) / (3600 * CYCLES_PER_S))
+    def _since_counted(self, cycle: int) -> np.ndarray:
+        return self._per_hour * ((cycle - self._counted) / (3600 * CYCLES_PER_S))

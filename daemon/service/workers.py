@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import gc
 import importlib
-import importlib.util
 import multiprocessing
 import os
 import pickle
@@ -112,11 +111,8 @@ class Workers:
 
 def open_solver(feeder: Feeder) -> object:
     """For `Worker.hold`."""
-    from ...grid.opendss import OpenDssFeeder
     from ..control.flows import FlowSolver
 
-    if not isinstance(feeder, OpenDssFeeder) and "pandapower" not in sys.modules:
-        _import_only_the_solver()
     return FlowSolver(feeder)
 
 
@@ -146,22 +142,6 @@ def follow_parent() -> None:
 def _exit_after(parent: Any) -> None:
     parent.join()
     os._exit(1)
-
-
-def _import_only_the_solver() -> None:
-    """pandapower's `__init__` imports all of it, with its plotting and converters: most of a daemon's start-up and
-    memory. This process needs only the solver, so that file is passed over. If the solver does not then work, nothing
-    of the attempt is kept, and pandapower is imported as usual."""
-    from ...grid.newton import solver_notice
-
-    with contextlib.suppress(Exception):
-        spec: Any = importlib.util.find_spec("pandapower")
-        sys.modules["pandapower"] = importlib.util.module_from_spec(spec)
-        if solver_notice() is None:
-            return
-    solver_notice.cache_clear()
-    for name in [name for name in sys.modules if name.partition(".")[0] == "pandapower"]:
-        del sys.modules[name]
 
 
 def _serve(pipe: Connection, modules: list[str], niceness: int, level: int) -> None:

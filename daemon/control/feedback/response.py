@@ -11,13 +11,13 @@ import math
 import numpy as np
 
 from ..observing.history import History
+from .lag_bank import LagBank
 
 _LAGS_S = np.append(1e-6, np.geomspace(0.05, 40.0, 47))
 # A delay is negative where the device's clock is behind.
 _DELAYS_S = np.array([-3, -2, -1.5, -1, -0.7, -0.4, -0.2, 0, 0.02, 0.05, 0.15, *np.arange(1, 11) / 10, 1.25, 1.5, 2])
 _DELAYS_S.sort()
 _NO_DELAY = int(_DELAYS_S.searchsorted(0))
-_KEPT = 600  # Commands, of which there is at most one a cycle.
 _LEARN_EVERY_S = 0.09
 _TREND_S = 5.0  # Slower changes are not fitted, so that an offset in the reports does no harm.
 _MEMORY_S = 300.0
@@ -42,10 +42,7 @@ class Response:
         self._reports = History()
         self._reported_s = self._learnt_s = -math.inf
         self._heard_s = self._bias_kw = 0.0
-
-        # Each command's time and size, and the output of every lag at that time.
-        self._times_s, self._commands_kw = [0.0], [0.0]
-        self._states_kw = [np.zeros(len(self._lags_s))]
+        self._bank = LagBank(self._lags_s)
 
         bank = len(_DELAYS_S), len(self._lags_s)
         self._trend_kw, self._squares, self._products = np.zeros((3, *bank))
@@ -59,31 +56,25 @@ class Response:
     @property
     def is_tracked(self) -> bool:
         """Whether it has reported since about when its command last changed."""
-        return self._reported_s > self._times_s[-1] - _TRACKED_S - abs(self.delay_s) or len(self._times_s) == 1
+        times_s = self._bank.times_s
+        return self._reported_s > times_s[-1] - _TRACKED_S - abs(self.delay_s) or len(times_s) == 1
 
     def start_at(self, ts: float, kw: float) -> None:
         """After a silence, it is taken to be steady here."""
-        if kw or len(self._times_s) > 1:
-            self._times_s = [ts]
-            self._commands_kw = [kw / self.gain]
-            self._states_kw = [np.full(len(self._lags_s), kw / self.gain)]
+        if kw or len(self._bank.times_s) > 1:
+            self._bank.start_at(ts, kw / self.gain)
             self._bias_kw, self._learnt_s = 0.0, -math.inf
 
     def commanded(self, ts: float, kw: float) -> None:
-        before_kw = self._commands_kw[-1]
-        remaining = np.exp((self._times_s[-1] - ts) / self._lags_s)
-        self._states_kw.append(before_kw + (self._states_kw[-1] - before_kw) * remaining)
-        self._times_s.append(ts)
-        self._commands_kw.append(kw)
-        if len(self._times_s) > 2 * _KEPT:
-            del self._times_s[:-_KEPT], self._commands_kw[:-_KEPT], self._states_kw[:-_KEPT]
+        self._bank.command(ts, kw)
 
     def reported(self, ts: float, kw: float) -> None:
         if ts - self._learnt_s >= _LEARN_EVERY_S:
             self._learn(ts, kw)
         # A report that comes long after the commands that it answers would jolt a loop that has done without it.
-        unanswered = bisect.bisect(self._times_s, self._heard_s)
-        is_prompt = unanswered == len(self._times_s) or ts - self._times_s[unanswered] <= _TRACKED_S + abs(self.delay_s)
+        times_s = self._bank.times_s
+        unanswered = bisect.bisect(times_s, self._heard_s)
+        is_prompt = unanswered == len(times_s) or ts - times_s[unanswered] <= _TRACKED_S + abs(self.delay_s)
         self._heard_s = ts
         if not is_prompt:
             return
@@ -116,23 +107,10 @@ class Response:
         return kw + self._modelled_kw(ts - self.delay_s) - self._modelled_kw(report_s - self.delay_s)
 
     def _modelled_kw(self, ts: float) -> float:
-        ts += _INSTANT_S
-        row = max(bisect.bisect(self._times_s, ts) - 1, 0)
-        command_kw = self._commands_kw[row]
-        remaining = math.exp(min(self._times_s[row] - ts, 0.0) / self.lag_s)
-        return self.gain * (command_kw + (self._states_kw[row].item(self._lag) - command_kw) * remaining)
-
-    def _bank_kw(self, ts: float) -> np.ndarray:
-        """The output at this time for each delay and lag, with a gain of 1."""
-        sent_s = ts + _INSTANT_S - _DELAYS_S
-        rows = [max(bisect.bisect(self._times_s, time_s) - 1, 0) for time_s in sent_s.tolist()]
-        commands_kw = np.array([self._commands_kw[row] for row in rows])[:, None]
-        since_s = np.minimum([self._times_s[row] for row in rows] - sent_s, 0.0)
-        states_kw = np.array([self._states_kw[row] for row in rows])
-        return commands_kw + (states_kw - commands_kw) * np.exp(since_s[:, None] / self._lags_s)
+        return self.gain * self._bank.output_kw(ts + _INSTANT_S, self._lag)
 
     def _learn(self, ts: float, kw: float) -> None:
-        bank_kw = self._bank_kw(ts)
+        bank_kw = self._bank.outputs_kw(ts + _INSTANT_S - _DELAYS_S)
         step_s = ts - self._learnt_s
         self._learnt_s = ts
         if step_s == math.inf:
