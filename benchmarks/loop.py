@@ -2,10 +2,12 @@
 
 Usage: python benchmarks/loop.py DATA_FOLDER [NAME]...
 
-All run in virtual time, so other work on the machine changes no figure.
+All but `live` run in virtual time, so other work on the machine changes no figure.
 """
 
 import itertools
+import json
+import subprocess
 import sys
 import tempfile
 import tomllib
@@ -17,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from gridtick.experiments import Notice, Run, replay, sweep
+from gridtick.simulators.broker import usual_broker
 
 ROUGH_FILE = Path(__file__).parent.parent / "examples/rough.toml"
 ROUGH = tomllib.loads(ROUGH_FILE.read_text())
@@ -34,17 +37,27 @@ def show(title: str, rows: Any) -> None:
     print(f"\n{title}\n{pd.DataFrame(rows).round(4).to_string(index=False)}", flush=True)
 
 
-def about_the_target(run: Run) -> dict[str, float]:
-    target = run.figures["target"]
+def about_the_target(figures: dict[str, Any]) -> dict[str, float]:
+    target = figures["target"]
     row = {"left": target["left"], "rms_kw": target["settled"]["rms_error_kw"]}
     row["std_with_no_market_kw"] = target["settled"]["rms_error_kw"] / target["left"]
-    for pool in run.figures["pools"].values():
+    for pool in figures["pools"].values():
         row["travel_kw"] = pool["command_travel_kw"]
     return row
 
 
 def fixed(_: Path) -> None:
-    show("A fixed target, for 30 minutes", [{"seed": seed} | about_the_target(rough(seed)) for seed in SEEDS])
+    show("A fixed target, for 30 minutes", [{"seed": seed} | about_the_target(rough(seed).figures) for seed in SEEDS])
+
+
+def live(_: Path) -> None:
+    """The daemon and the field as two processes, on the wall clock."""
+    with usual_broker() as (broker, name):
+        flags = ["--broker", str(broker), "--speed", "1", "--duration", "10m", "--json"]
+        printed = subprocess.check_output([sys.executable, "-m", "gridtick.cli", "demo", ROUGH_FILE, *flags])
+    rows = [{"run": name} | about_the_target(json.loads(printed))]
+    rows.append({"run": "replay"} | about_the_target(rough(1, "10m").figures))
+    show("A fixed target, for 10 minutes", rows)
 
 
 def real_wind(data: Path) -> None:
@@ -57,7 +70,7 @@ def real_wind(data: Path) -> None:
         ]
         site = ROUGH | {"simulation": simulation | {"seed": seed}, "buyers": buyers}
         run = replay(site, data / "wind/ameriflux-gold-10hz-5h.csv", duration="30m")
-        rows.append({"seed": seed} | about_the_target(run))
+        rows.append({"seed": seed} | about_the_target(run.figures))
     show("A fixed target on recorded 10 Hz wind, for 30 minutes", rows)
 
 
@@ -129,7 +142,7 @@ def battery(_: Path) -> None:
     for seed in SEEDS:
         mean_kw = rough(seed, pools=[], operator={}).figures["by_time"]["mean_head_kw"]
         run = rough(seed, pools=[], batteries=[BATTERY], operator={"head": "follow", "target_kw": mean_kw})
-        rows.append({"seed": seed} | about_the_target(run))
+        rows.append({"seed": seed} | about_the_target(run.figures))
     show("A 300 kW battery alone, holding the head at its mean for 30 minutes", rows)
 
 
@@ -137,7 +150,7 @@ def smooth_day(_: Path) -> None:
     """The lower voltage limit is one that the feeder keeps, since a widened limit would stop the battery charging."""
     run = rough(1, "24h", batteries=[BATTERY], operator={"head": "smooth"}, feeder={"min_voltage_pu": 0.75})
     stored = {key: run.figures["batteries"]["battery"][key] for key in ("least_kwh", "most_kwh")}
-    show("The battery of 600 kWh and the pool, smoothing for a day", [about_the_target(run) | stored])
+    show("The battery of 600 kWh and the pool, smoothing for a day", [about_the_target(run.figures) | stored])
 
 
 def cloudy_day(data: Path) -> None:
@@ -164,7 +177,7 @@ def cloudy_day(data: Path) -> None:
     print(f"Of those, with the battery able to take more: {(curtailing & could_charge).sum()}")
 
 
-STUDIES = [fixed, real_wind, regulation, voltage, table, steps, battery, smooth_day, cloudy_day]
+STUDIES = [fixed, live, real_wind, regulation, voltage, table, steps, battery, smooth_day, cloudy_day]
 
 if __name__ == "__main__":
     chosen = {study.__name__: study for study in STUDIES}

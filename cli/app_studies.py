@@ -54,7 +54,7 @@ def bench(
         typer.Argument(
             metavar="[NAME]...",
             help="cycle, large, feedback, steps, scaling, opendss, lateness, latency, meters, testbed, rate, lockstep, "
-            "start, bidders, pages, replay, month, files, help. Default: all.",
+            "start, bidders, pages, replay, month, versions, files, help. Default: all.",
         ),
     ] = None,
     wind: Annotated[Path | None, typer.Option(metavar="FILE", help="For the replays. Default: synthetic wind.")] = None,

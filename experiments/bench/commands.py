@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ...protocols import InputError
 from .rows import Row, Setting
@@ -23,10 +23,15 @@ for minute in range({count}):
 
 
 def timed(*arguments: object) -> tuple[float, float]:
-    """Python with these arguments: its seconds, and its peak memory in MB."""
+    """Python with these arguments."""
+    return timed_command([sys.executable, *arguments])
+
+
+def timed_command(command: Sequence[object]) -> tuple[float, float]:
+    """Its seconds, and its peak memory in MB."""
     with tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=errors)
+        process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors)
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
         if process.returncode:

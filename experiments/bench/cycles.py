@@ -119,7 +119,7 @@ def built_in(setting: Setting) -> Iterator[Row]:
     ours, theirs, checks = market.race(setting.size(100, 2), peers)
     for peer, median in theirs.items():
         row = _faster(
-            "Cycle, built-in site", float(np.median(ours)), peer, median, {"linprog": 10, "rundcopp": 200}.get(peer)
+            "Cycle, built-in site", float(np.median(ours)), peer, median, {"linprog": 30, "rundcopp": 200}.get(peer)
         )
         yield replace(row, details=checks | {"p99_ms": float(np.percentile(ours, 99))}) if peer == "linprog" else row
 

@@ -22,8 +22,8 @@ from .cycles import crowded_site
 from .raw_client import RawClient
 from .rig import bare_timer, child, daemon, echo
 from .rows import Row, Setting
+from .versions import BESIDE, GRIDTICK, other_version
 
-_GRIDTICK = [sys.executable, "-m", "gridtick.cli"]
 _PREFIX = "gridtick/ieee33/"
 _START_S = 1_735_693_200
 _PATIENCE_S = 120
@@ -57,9 +57,9 @@ def _proportional_mb(pid: int) -> float:
 
 def start_up(setting: Setting) -> Iterator[Row]:
     """GRIDTICK_BESIDE names the `gridtick` command of another version, to take turns with."""
-    commands = {"ours": _GRIDTICK}
-    if beside := os.environ.get("GRIDTICK_BESIDE"):
-        commands["theirs"] = [beside]
+    commands = {"ours": GRIDTICK}
+    if beside := other_version():
+        commands["theirs"] = beside
     seconds: dict[str, list[float]] = {}
     megabytes: dict[str, float] = {}
     with usual_broker() as (broker, _):
@@ -71,10 +71,10 @@ def start_up(setting: Setting) -> Iterator[Row]:
                     megabytes[who] = _proportional_mb(pid)
     ours, theirs = statistics.median(seconds["ours"]), statistics.median(seconds["theirs"]) if beside else None
     met = None if theirs is None else ours <= theirs / 2
-    yield Row("gridtick run, until online", ours, "GRIDTICK_BESIDE", theirs, "s", "0.5", met)
+    yield Row("gridtick run, until online", ours, BESIDE, theirs, "s", "0.5", met)
     if megabytes:
         ours = megabytes["ours"]
-        yield Row("Its memory", ours, "GRIDTICK_BESIDE", megabytes.get("theirs"), "MB", "300 MB", ours <= 300)
+        yield Row("Its memory", ours, BESIDE, megabytes.get("theirs"), "MB", "300 MB", ours <= 300)
 
 
 def _round_trip_ms(client: RawClient, messages: list[tuple[str, str]], answer_topic: str) -> float:
@@ -91,7 +91,7 @@ def lock_step(setting: Setting) -> Iterator[Row]:
     random, steps_ms, echoes_ms = np.random.default_rng(0), [], []
     with (
         usual_broker() as (broker, name),
-        _online(_GRIDTICK, broker, setting.folder / "ledger.sqlite", "--lock-step"),
+        _online(GRIDTICK, broker, setting.folder / "ledger.sqlite", "--lock-step"),
         child(echo, broker),
         closing(RawClient(broker, f"{_PREFIX}ack", f"{_PREFIX}dispatch/+", "echo/out")) as testbed,
     ):

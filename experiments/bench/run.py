@@ -12,7 +12,7 @@ from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.extras import require_extra
 from ...reports.terminal import console, print_json, print_table
-from . import commands, cycles, daemons, features, feeders, files, messages, punctuality, testbed
+from . import commands, cycles, daemons, features, feeders, files, messages, punctuality, testbed, versions
 from .rows import Row, Setting
 
 BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
@@ -33,6 +33,7 @@ BENCHMARKS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "pages": punctuality.open_pages,
     "replay": commands.replay_day,
     "month": commands.replay_month,
+    "versions": versions.replays,
     "files": files.large_files,
     "help": commands.help_time,
 }
