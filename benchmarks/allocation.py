@@ -15,7 +15,8 @@ import pandas as pd
 from gridtick.protocols.files.periods import read_periods
 from gridtick.settlement import allocate_series
 
-HOURS, MEMBERS = 8760, 1000
+HOURS = 8760
+MEMBERS = 1000
 Result = TypeVar("Result")
 
 

@@ -55,7 +55,10 @@ async def watch(broker: Broker, count: int, groups: dict[str, list[psutil.Proces
             for thread in process.threads():
                 os.sched_setaffinity(thread.id, {0})
         await asyncio.sleep(3)
-        before, used_s, began, degraded = counts(), cpu_s(), time.monotonic(), set()
+        before = counts()
+        used_s = cpu_s()
+        began = time.monotonic()
+        degraded = set()
         for second, n in np.ndindex(SECONDS, count):
             for buyer in ("wind2", "wind4", "wind6"):
                 await field.publish(f"gridtick/f{n}/wind/{buyer}", f'{{"speed_m_s": {random.uniform(2.5, 3.5):.2f}}}')
@@ -65,7 +68,8 @@ async def watch(broker: Broker, count: int, groups: dict[str, list[psutil.Proces
                 )
             degraded |= {topic for topic, body in latest.items() if body.get("state", "online") != "online"}
             await asyncio.sleep(began + second + (n + 1) / count - time.monotonic())
-        ticks, cores = counts() - before, (cpu_s() - used_s) / (time.monotonic() - began)
+        ticks = counts() - before
+        cores = (cpu_s() - used_s) / (time.monotonic() - began)
         listening.cancel()
     late = ticks[:, latest["gridtick/f0/metrics"]["bounds_s"].index(0.01) + 1 :].sum(axis=1) / ticks.sum(axis=1)
     memory_mb = sum(process.memory_full_info().pss for process in tree(groups["daemons"])) / 1e6
@@ -84,7 +88,8 @@ def tree(roots: list[psutil.Process]) -> list[psutil.Process]:
 def main(counts: list[int]) -> None:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         os.sched_setaffinity(0, {1})
-        (broker, _), database = stack.enter_context(usual_broker()), stack.enter_context(postgresql())
+        (broker, _) = stack.enter_context(usual_broker())
+        database = stack.enter_context(postgresql())
         groups = {"daemons": [], "broker": psutil.Process().children(), "database": [psutil.Process(database.pid)]}
         ledger = database.new_database()
         for count in counts:

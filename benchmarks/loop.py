@@ -25,7 +25,10 @@ ROUGH_FILE = Path(__file__).parent.parent / "examples/rough.toml"
 ROUGH = tomllib.loads(ROUGH_FILE.read_text())
 SEEDS = (1, 2, 3, 4, 5)
 BATTERY = {"id": "battery", "bus": 6, "power_kw": 300, "capacity_kwh": 600, "response_s": 0.1}
-LAGS_S, DELAYS_MS, GAINS, HEAD_HZ = (0, 2, 10), (0, 300, 1000), (0.5, 1.5), (1, 10, 100)
+LAGS_S = (0, 2, 10)
+DELAYS_MS = (0, 300, 1000)
+GAINS = (0.5, 1.5)
+HEAD_HZ = (1, 10, 100)
 
 
 def rough(seed: int, duration: str = "30m", step: str | None = None, **changes: Any) -> Run:
@@ -83,7 +86,8 @@ def regulation(data: Path) -> None:
             signal.iloc[(seed - 1) * 3600 :].to_csv(file := Path(folder, "signal.csv"), index=False)
             target = {"file": str(file), "step_s": 2, "scale": 400, "offset_kw": 5850}
             series = rough(seed, step="100ms", operator={"head": "follow", "target": target}).series
-        error_kw, signal_kw = series.head_kw - series.target_kw, series.target_kw - 5850
+        error_kw = series.head_kw - series.target_kw
+        signal_kw = series.target_kw - 5850
         rows.append({"seed": seed, "score": 1 - error_kw.abs().mean() / signal_kw.abs().mean()})
     show("PJM's RegD at 400 kW each way, for 30 minutes", rows)
 
@@ -95,7 +99,8 @@ def voltage(_: Path) -> None:
     for seed in SEEDS:
         held = rough(seed, "20m", "1s", operator={"hold_voltage": True}, **tables)
         off = rough(seed, "20m", "1s", operator={}, market={"mode": "off"}, **tables).series
-        shed_kw, raised_pu = off.dc31_kw - held.series.dc31_kw, held.series.lowest_voltage_pu - off.lowest_voltage_pu
+        shed_kw = off.dc31_kw - held.series.dc31_kw
+        raised_pu = held.series.lowest_voltage_pu - off.lowest_voltage_pu
         needed_kw = (shed_kw * (0.82 - off.lowest_voltage_pu) / raised_pu).dropna()
         figures = held.figures["voltage"]
         gone = 1 - figures["violation_pu_s"] / figures["baseline"]["violation_pu_s"]

@@ -18,7 +18,9 @@ from gridtick.protocols.site.simulation import SimulationSection
 from gridtick.simulators import synthetic_wind
 from gridtick.simulators.head_power import Minute
 
-START_S, DAY_S, KEPT_DAYS = 1_735_689_600.0, 86_400, 14
+START_S = 1_735_689_600.0
+DAY_S = 86_400
+KEPT_DAYS = 14
 
 
 def main(days: int) -> bool:

@@ -142,7 +142,8 @@ def bidder(
     from ..protocols.mqtt.link import run_loop
 
     configure_logs()
-    address, function = Broker.parse(broker), load_callable(strategy)
+    address = Broker.parse(broker)
+    function = load_callable(strategy)
     live = LiveBidder(load_site(site), trader, function, address)
     on_stop_signal(live.stop)
     run_loop(live.run())
@@ -159,7 +160,8 @@ def _scenario(
     from ..experiments.scenario import load_scenario
     from ..experiments.strategies import load_callables
 
-    strategies, pools = load_callables(strategy, "--strategy"), load_callables(pool, "--pool")
+    strategies = load_callables(strategy, "--strategy")
+    pools = load_callables(pool, "--pool")
     flags = {**vars(wind), **vars(files), "strategy": strategy, "pool": pool}
     return load_scenario(site, wind.read(files), strategies=strategies, pools=pools, flags=flags, **more)
 

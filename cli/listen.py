@@ -12,7 +12,8 @@ from ..reports.terminal import console, print_json
 
 def listen_to_site(site_file: str | None, broker_url: str, seconds: float, as_json: bool) -> None:
     """Ctrl-C ends it early, with what was heard until then."""
-    broker, site = Broker.parse(broker_url), load_site(site_file)
+    broker = Broker.parse(broker_url)
+    site = load_site(site_file)
     stopped = threading.Event()
     on_stop_signal(stopped.set)
     heard = listen(site, broker, seconds, lambda line: console(stderr=as_json).print(_printable(line)), stopped.is_set)

@@ -66,7 +66,8 @@ class Testbed:
 
 def play(testbed: Testbed) -> pd.DataFrame:
     """Two seconds, in which the wind drops from 9 to 2 m/s."""
-    shed_kw, rows = 0.0, []
+    shed_kw = 0.0
+    rows = []
     for step in range(200):
         now_s = START_S + step * STEP_S
         testbed.advance(now_s)

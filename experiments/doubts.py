@@ -66,7 +66,8 @@ def _buyers(site: Site) -> Iterator[str]:
     for buyer in site.buyers:
         yield from _per_kwh(buyer.id, "bid_per_mwh", buyer.bid_per_mwh)
         yield from _per_kwh(buyer.id, "curtail_per_mwh", buyer.curtail_per_mwh)
-        load_kw, wind_kw = site.load_kw[buyer.id], buyer.wind_kw(10.0)
+        load_kw = site.load_kw[buyer.id]
+        wind_kw = buyer.wind_kw(10.0)
         if load_kw > _FAR / 20 * feeder_kw > 0:
             yield from _size(buyer.id, "load_kw", buyer.load_kw, feeder_kw / 20, f"a feeder of {feeder_kw:,.0f} kW")
         elif wind_kw > load_kw * _FAR and buyer.load_kw and buyer.load_kw < 20:

@@ -104,7 +104,8 @@ class _Listener:
                     raise InputError(f"--broker: {self._link.fault}")
                 await asyncio.sleep(0.02)
             self._on_news(f"Listening for {seconds:g} s")
-            end_at, said = time.monotonic() + seconds, set()
+            end_at = time.monotonic() + seconds
+            said = set()
             while time.monotonic() < end_at and not stopped():
                 faults = {self._link.fault, self._link.refusal, *(device.fault for device in self._devices)}
                 for fault in filter(None, faults - said):

@@ -38,7 +38,9 @@ class VirtualSite:
         site = scenario.site
         self.field = field
         self.stepper = Stepper(site, scenario.start_s, ledger and Books(site, ledger), recorder)
-        self._end_s, self._on_published, self._on_reading = scenario.end_s, on_published, on_reading
+        self._end_s = scenario.end_s
+        self._on_published = on_published
+        self._on_reading = on_reading
         self._bidders = {
             trader: Bidder(site, trader, strategy, _UNTIL_REPLACED_S)
             for trader, strategy in scenario.strategies.items()

@@ -54,7 +54,8 @@ def open_site(source: SiteSource, settings: Mapping[str, Any] | None = None) -> 
         site = _validated(Path("site"), tables, settings)
     elif source is None or isinstance(source, str | PathLike):
         name = None if source is None else str(source)
-        site, path = load_site(name), site_path(name)
+        site = load_site(name)
+        path = site_path(name)
         if not settings:
             return OpenedSite(site, read_text(path), name, path)
         site = _validated(path, tomllib.loads(read_text(path)), settings)

@@ -96,7 +96,8 @@ class Estimator:
     @cached_property
     def _along_the_lines(self) -> np.ndarray:
         """The buses' indices, depth first from the heads, so that neighbours on a branch stay together."""
-        feeder, near = self._feeder, defaultdict(list)
+        feeder = self._feeder
+        near = defaultdict(list)
         for line in feeder.lines:
             near[line.from_node].append(line.to_node)
             near[line.to_node].append(line.from_node)

@@ -50,13 +50,15 @@ class Circuit:
         self.end = np.array([line.to_node for line in feeder.lines])
         base_a = BASE_KVA / (math.sqrt(3) * np.array([node.voltage_kv for node in feeder.nodes])[self.start])
         own, across, _, _ = line_admittances(feeder.lines)
-        self.own_a, self.across_a = own * base_a, across * base_a
+        self.own_a = own * base_a
+        self.across_a = across * base_a
 
         self.unknown = np.cumsum(~self.head) - 1
         self.inner = ~self.head[self.row] & ~self.head[self.column]
         self.from_head = self.head[self.row] & ~self.head[self.column]
         count = len(self.free)
-        row, column = self.unknown[self.row[self.inner]], self.unknown[self.column[self.inner]]
+        row = self.unknown[self.row[self.inner]]
+        column = self.unknown[self.column[self.inner]]
         rows = np.concatenate([row, row, row + count, row + count])
         columns = np.concatenate([column, column + count, column, column + count])
         # The Jacobian's four blocks in compressed columns.
@@ -116,7 +118,8 @@ class Jacobian:
         free = self._circuit.free
         more = consumed_pu[free]
         unknowns = self._factors.solve(-np.concatenate([np.real(more), np.imag(more)]))
-        angle, magnitude = np.zeros(consumed_pu.shape), np.zeros(consumed_pu.shape)
+        angle = np.zeros(consumed_pu.shape)
+        magnitude = np.zeros(consumed_pu.shape)
         angle[free] = unknowns[: len(free)]
         magnitude[free] = unknowns[len(free) :]
         return angle, magnitude
@@ -141,8 +144,10 @@ class Jacobian:
         return (abs(self.voltage)[:, None] * magnitude)[circuit.node], current_per_kw
 
     def weighted(self, voltage_weights: np.ndarray, current_weights: np.ndarray) -> np.ndarray:
-        circuit, nodes = self._circuit, len(self.voltage)
-        own, across = current_weights * self._own_a, current_weights * self._across_a
+        circuit = self._circuit
+        nodes = len(self.voltage)
+        own = current_weights * self._own_a
+        across = current_weights * self._across_a
         by_angle = np.bincount(circuit.end, np.imag(across), nodes) - np.bincount(circuit.start, np.imag(across), nodes)
         by_magnitude = np.bincount(circuit.node, voltage_weights, nodes) * abs(self.voltage)
         by_magnitude += np.bincount(circuit.start, np.real(own), nodes)

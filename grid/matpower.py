@@ -14,13 +14,16 @@ from .mfile import run_case_file
 from .newton import Newton
 
 _WIDTHS = {"bus": 10, "gen": 8, "branch": 11}  # The columns that a power flow needs.
-_REGULATED, _HEAD, _ISOLATED = 2, 3, 4
+_REGULATED = 2
+_HEAD = 3
+_ISOLATED = 4
 _ASSUMED_KV = 100.0
 
 # The columns of mpc.bus, mpc.gen and mpc.branch, counted from 0.
 _NUMBER, _TYPE, _PD, _QD, _GS, _BS, _, _VM, _VA, _BASE_KV = range(10)
 _GEN_BUS, _PG, _QG, _, _, _VG, _, _GEN_STATUS = range(8)
-_FROM_BUS, _BRANCH_STATUS = 0, 10
+_FROM_BUS = 0
+_BRANCH_STATUS = 10
 
 
 def from_m(text: str) -> Feeder:

@@ -104,7 +104,8 @@ def _evaluate(node: ast.expr, names: dict[str, Any]) -> Any:
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_evaluate(operand, names)
         case ast.BinOp(op=op):
-            left, right = _evaluate(node.left, names), _evaluate(node.right, names)
+            left = _evaluate(node.left, names)
+            right = _evaluate(node.right, names)
             if min(np.size(left), np.size(right)) > 1 and not isinstance(op, ast.Add | ast.Sub):
                 raise ValueError("a product of two tables")
             return _OPERATORS[type(op)](left, right)

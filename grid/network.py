@@ -43,7 +43,8 @@ class Rows:
         count = np.count_nonzero(self.voltages)
         down, up = weights[: 2 * count].reshape(2, count)
         forth, back = weights[2 * count :].reshape(2, len(self.slope))
-        by_voltage, by_current = np.zeros(len(self.voltages)), np.zeros(len(self.currents), complex)
+        by_voltage = np.zeros(len(self.voltages))
+        by_current = np.zeros(len(self.currents), complex)
         by_voltage[self.voltages] = up - down
         by_current[self.currents] = forth - back - 1j * self.slope * (forth + back)
         return np.mean([state.weighted(by_voltage, by_current) for state in self.states], axis=0)
@@ -151,19 +152,25 @@ class _Limits:
         self, feeder: Feeder, metered: Flow, reference: Flow, voltages: np.ndarray, currents: np.ndarray
     ) -> None:
         self.voltages, self.currents = voltages, currents
-        lowest, highest, max_a = feeder.min_voltage_pu, feeder.max_voltage_pu, feeder.phases.max_a[currents]
+        lowest = feeder.min_voltage_pu
+        highest = feeder.max_voltage_pu
+        max_a = feeder.phases.max_a[currents]
 
         # A rating is a circle in the plane of active and reactive current. Trades move the active part, so each line
         # gets the two tangents at the points where its reference current, moved along that axis, meets the circle.
         phase_pu, phase_a = reference.by_phase()
-        voltage, active, reactive = phase_pu[voltages], np.real(phase_a[currents]), np.imag(phase_a[currents])
+        voltage = phase_pu[voltages]
+        active = np.real(phase_a[currents])
+        reactive = np.imag(phase_a[currents])
         most_active = np.sqrt(np.maximum(max_a**2 - reactive**2, active**2))
         self.slope = np.clip(reactive / np.maximum(most_active, 1e-9), -_STEEPEST_TANGENT, _STEEPEST_TANGENT)
         self.overloaded = abs(phase_a[currents]) > max_a
         self.room = np.concatenate([voltage - lowest, highest - voltage, most_active - active, most_active + active])
 
         phase_pu, phase_a = metered.by_phase()
-        voltage, active, reactive = phase_pu[voltages], np.real(phase_a[currents]), np.imag(phase_a[currents])
+        voltage = phase_pu[voltages]
+        active = np.real(phase_a[currents])
+        reactive = np.imag(phase_a[currents])
         most_active = np.sqrt((max_a**2 - reactive**2).clip(min=0))
         margins = [voltage - lowest, highest - voltage, most_active - active, most_active + active]
         self.metered_margin = np.concatenate(margins)
@@ -178,7 +185,8 @@ def _within_reach(
     reach = sum(abs(rows.at(places[part])) @ reach_kw[part] for part in _parts(len(places)))
     near = np.minimum(limits.room, limits.metered_margin) <= _REACH_MARGIN * reach
     count = np.count_nonzero(limits.voltages)
-    voltages, currents = limits.voltages.copy(), limits.currents.copy()
+    voltages = limits.voltages.copy()
+    currents = limits.currents.copy()
     voltages[limits.voltages] = near[:count] | near[count : 2 * count]
     currents[limits.currents] = near[2 * count :].reshape(2, len(limits.slope)).any(axis=0)
 

@@ -59,7 +59,10 @@ def _case33bw() -> Feeder:
     """Baran and Wu's feeder (1989), with its solution. Asking pandapower for the same takes seconds."""
     voltage_kv = 12.66
     base_ohm = voltage_kv**2 * 1000 / BASE_KVA
-    nodes, lines, load_kw, load_kvar = [Node(voltage_kv, 1 + 0j, head=True)], [], [0.0], [0.0]
+    nodes = [Node(voltage_kv, 1 + 0j, head=True)]
+    lines = []
+    load_kw = [0.0]
+    load_kvar = [0.0]
     for row in csv.DictReader(Path(__file__).with_name("case33bw.csv").read_text().splitlines()):
         start, end = int(row["from_bus"]), int(row["bus"])
         lines.append(Line(start, end, start - 1, end - 1, complex(float(row["r_ohm"]), float(row["x_ohm"])) / base_ohm))
@@ -98,7 +101,8 @@ def from_network(net: Any) -> Feeder:
     check_size(len(net.bus))
     check_elements(net)
     _solve(net)
-    case, node_of = net["_ppc"]["internal"], net["_pd2ppc_lookups"]["bus"]
+    case = net["_ppc"]["internal"]
+    node_of = net["_pd2ppc_lookups"]["bus"]
     if "V" not in case or not len(case["branch"]):
         raise FeederError("has no line or transformer in service beyond its external grids. Connect one")
     buses = sorted(net.res_bus.index[np.isfinite(net.res_bus.vm_pu)].tolist())

@@ -61,7 +61,8 @@ class Newton:
         net: Any = create.create_empty_network(sn_mva=1.0, add_stdtypes=False)
         nodes = create.create_buses(net, self.y_bus.shape[0], 1.0).tolist()
         start, end = triu(self.y_bus, 1).nonzero()
-        forth, back = -1 / self.y_bus[start, end].A1, -1 / self.y_bus[end, start].A1
+        forth = -1 / self.y_bus[start, end].A1
+        back = -1 / self.y_bus[end, start].A1
         create.create_impedances(net, start, end, forth.real, forth.imag, 1.0, rtf_pu=back.real, xtf_pu=back.imag)
         shunt = self.y_bus.sum(axis=1).A1
         create.create_shunts(net, nodes, q_mvar=-shunt.imag, p_mw=shunt.real)
@@ -78,10 +79,13 @@ class Newton:
         from pandapower.run import runpp
 
         net = self._net
-        magnitude, degrees = abs(start), np.angle(start, deg=True)
+        magnitude = abs(start)
+        degrees = np.angle(start, deg=True)
         heads, regulated, _ = self._kinds
-        net.sgen["p_mw"], net.sgen["q_mvar"] = np.real(injected), np.imag(injected)
-        net.ext_grid["vm_pu"], net.ext_grid["va_degree"] = magnitude[heads], degrees[heads]
+        net.sgen["p_mw"] = np.real(injected)
+        net.sgen["q_mvar"] = np.imag(injected)
+        net.ext_grid["vm_pu"] = magnitude[heads]
+        net.ext_grid["va_degree"] = degrees[heads]
         net.gen["vm_pu"] = magnitude[regulated]
         try:
             runpp(

@@ -44,7 +44,8 @@ class PowerFlow:
 
     def solve_both(self, metered_kw: np.ndarray, reference_kw: np.ndarray, kvar: np.ndarray) -> tuple[Flow, Flow]:
         """A state that was one of the last two is not solved again."""
-        metered_kva, reference_kva = metered_kw + 1j * kvar, reference_kw + 1j * kvar
+        metered_kva = metered_kw + 1j * kvar
+        reference_kva = reference_kw + 1j * kvar
         states = {kva.tobytes(): kva for kva in (metered_kva, reference_kva)}
         flows = {key: flow for key, flow in self._last.items() if key in states}
         new = {key: kva for key, kva in states.items() if key not in flows}
@@ -108,7 +109,8 @@ class PowerFlow:
 
     def _flow(self, load_kva: np.ndarray, state: Jacobian) -> Flow:
         self._recent.append(state)
-        circuit, magnitude = self._circuit, abs(state.voltage)
+        circuit = self._circuit
+        magnitude = abs(state.voltage)
         head_kva = state.injected[circuit.head].sum() * BASE_KVA + load_kva[circuit.head[circuit.node]].sum()
         return Flow(
             head_kw=float(head_kva.real),

@@ -120,7 +120,9 @@ class Auction:
 
         # The duals are not unique when a limit is met exactly, as a widened one is by trading nothing. So limits get a
         # price only if the result cannot be explained without, and energy gets the cost of the next kW.
-        limit_prices, limit_part, binding = self._no_limit_prices, self._zeros, [0]
+        limit_prices = self._no_limit_prices
+        limit_part = self._zeros
+        binding = [0]
         low, high = _energy_range(bid_per_mwh / self.factor, floors, caps)
         if low > high + PRICE:
             limits = self._program.in_model[1:]

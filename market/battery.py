@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-_EMPTY_PER_MWH, _FULL_PER_MWH = 1000.0, -100.0
+_EMPTY_PER_MWH = 1000.0
+_FULL_PER_MWH = -100.0
 
 
 def steering_per_mwh(charge: float) -> float:

@@ -35,7 +35,9 @@ def clear_by_merit(
             positions[buyer] = min(positions[buyer] + offered_kw / factors[buyer], quantities_kw[buyer])
             waiting_sellers.pop()
 
-    low, high, in_play = -math.inf, math.inf, []
+    low = -math.inf
+    high = math.inf
+    in_play = []
     for at_head, column in buyers + sellers:
         holds = positions[column] > KW
         has_spare = positions[column] + KW < quantities_kw[column]

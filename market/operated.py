@@ -19,7 +19,9 @@ _WITHIN_REACH = 0.999  # Relief is asked for up to this share of what is on offe
 _RELIEF_TRIED = (1.0, 0.5, 0.25, 0.0)  # Limits can need moves that undo each other.
 # The operator's own columns, upstream of the head, each as a buyer and as a seller. It needs the first, does not mind
 # the second, and would rather avoid the third: those two are there for the moves that limits need.
-_NEEDS, _ALLOWS, _YIELDS = 0, 2, 4
+_NEEDS = 0
+_ALLOWS = 2
+_YIELDS = 4
 _OWN_BUYS = [True, False] * 3
 
 
@@ -96,7 +98,8 @@ class OperatedAuction:
             clearing = self.auction.clear(self._prices, quantities)
 
         own_kw = clearing.position_kw[count:].tolist()
-        position_kw, price = clearing.position_kw[:count], clearing.price_per_mwh[:count]
+        position_kw = clearing.position_kw[:count]
+        price = clearing.price_per_mwh[:count]
         cover_price = max(clearing.energy_per_mwh, floor)
         position_kw[cover] += (wanted_kw - in_auction_kw) * (cover_bids >= cover_price)
         price[cover] = (cover_price if floor < math.inf else clearing.energy_per_mwh) * self._factor[cover]

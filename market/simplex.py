@@ -29,7 +29,8 @@ class DualSimplex:
 
     def add_row(self, row: np.ndarray) -> None:
         self._matrix = np.pad(self._matrix, ((0, 1), (0, 1)))
-        self._matrix[-1, : self._count], self._matrix[-1, -1] = row, 1.0
+        self._matrix[-1, : self._count] = row
+        self._matrix[-1, -1] = 1.0
         self._basis = np.append(self._basis, self._matrix.shape[1] - 1)
         self._inverse = np.linalg.inv(self._matrix[:, self._basis])
         self._at_most = np.append(self._at_most, False)
@@ -39,7 +40,9 @@ class DualSimplex:
 
         No coefficient may be over 1 in size.
         """
-        matrix, basis, at_most = self._matrix, self._basis, self._at_most
+        matrix = self._matrix
+        basis = self._basis
+        at_most = self._at_most
         most_slack = abs(room) + most.sum() + 1.0  # More than any slack can be.
         most_slack[0] = 0.0
         value = np.concatenate((value, np.zeros(len(room))))

@@ -17,7 +17,8 @@ Trace = dict[str, Any]
 MEASURES = {"voltage": "Voltage", "loading": "Loading", "price": "Nodal price"}
 _SYMBOLS = {"buyer": "diamond-open", "pool": "square-open", "battery": "pentagon-open", "colocation": "hexagon-open"}
 _SCALE = [[0, "#f6e27f"], [0.35, "#e8963c"], [0.7, "#a8325e"], [1, "#2a1150"]]  # Lightness falls all the way.
-_NUMBERED, _NAMED = 72, 24
+_NUMBERED = 72
+_NAMED = 24
 _LETTERS_ACROSS = 110  # Of a label, on a laptop.
 _MOST_TRANSFORMERS = 200
 _SAMPLED_BUSES = 1000
@@ -40,7 +41,8 @@ class Diagram:
         data = self._wires()
         if not grid:
             shown = _sample(self._feeder.buses)
-            marks, caption = [self._dots(shown, [plain(bus) for bus in shown])], "No power flow has come yet."
+            marks = [self._dots(shown, [plain(bus) for bus in shown])]
+            caption = "No power flow has come yet."
         elif measure == "loading":
             marks, caption = self._loading(grid)
         else:
@@ -148,12 +150,14 @@ class Diagram:
 
     def _staggered(self, names: dict[Bus, list[str]]) -> dict[Bus, str]:
         """A label that would run into the one before it in its row is lifted by a line."""
-        at, labels = self._layout.at, {}
+        at = self._layout.at
+        labels = {}
         columns = [x for x, _ in at.values()]
         letter = (max(columns) - min(columns)) / _LETTERS_ACROSS
         taken_until: dict[float, float] = {}
         for bus in sorted(names, key=at.__getitem__):
-            ids, (x, row) = names[bus], at[bus]
+            ids = names[bus]
+            (x, row) = at[bus]
             label = f"{ids[0]} +{len(ids) - 1}" if len(ids) > 2 else ", ".join(ids)
             half = (len(label) + 1) / 2 * letter
             labels[bus] = plain(label)
@@ -190,7 +194,8 @@ class Diagram:
         }
 
     def _shade(self, grid: dict[str, Any], measure: str) -> tuple[list[Trace], str]:
-        feeder, is_voltage = self._feeder, measure == "voltage"
+        feeder = self._feeder
+        is_voltage = measure == "voltage"
         key = "voltage_pu" if is_voltage else "price_per_mwh"
         unit = "p.u." if is_voltage else f"{self._site.currency}/MWh"
         known = [bus for bus in _every_bus(grid) if bus[key] is not None]

@@ -68,9 +68,11 @@ def target_headline(summary: Summary) -> str | None:
     if not (target := summary.get("target")):
         return None
     if cap := summary.get("cap"):
-        over_s, without_s = figure(cap["seconds_over"], 1), figure(cap["baseline"]["seconds_over"], 1)
+        over_s = figure(cap["seconds_over"], 1)
+        without_s = figure(cap["baseline"]["seconds_over"], 1)
         return f"Head power was over its cap for {over_s} s, against {without_s} s with the market off."
-    error_kw, without_kw = figure(target["rms_error_kw"]), figure(market_off(target)["rms_error_kw"])
+    error_kw = figure(target["rms_error_kw"])
+    without_kw = figure(market_off(target)["rms_error_kw"])
     return (
         f"Head power was {error_kw} kW from its target, as an RMS weighted by time, "
         f"against {without_kw} kW with the market off."

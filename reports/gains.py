@@ -63,7 +63,8 @@ def _breaks_even(own: dict[str, Any]) -> bool:
 
 def _why_it_loses(own: dict[str, Any]) -> str:
     changes = own["changes"]
-    trades, imbalance = changes.get("trades", 0.0), changes.get("imbalance", 0.0)
+    trades = changes.get("trades", 0.0)
+    imbalance = changes.get("imbalance", 0.0)
     settled = sum(changes.get(line, 0.0) for line in _SETTLEMENT)
     if own["kind"] == "pool":
         why = f"the market paid it {figure(trades)} for work worth {figure(-changes['operation'])}"

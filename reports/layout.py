@@ -68,7 +68,9 @@ def _walk(feeder: Feeder) -> tuple[list[Bus], dict[Bus, Bus]]:
         if not line.open:
             near[line.from_bus].append(line.to_bus)
             near[line.to_bus].append(line.from_bus)
-    order, seen, parent = list(feeder.heads), set(feeder.heads), {}
+    order = list(feeder.heads)
+    seen = set(feeder.heads)
+    parent = {}
     for bus in order:
         for other in near[bus]:
             if other not in seen:

@@ -42,7 +42,8 @@ def _print_recording(summary: Summary) -> None:
 
 
 def _print_head_power(summary: Summary) -> None:
-    left, by_minute = summary["residual_fluctuation_time_weighted"], summary["residual_fluctuation"]
+    left = summary["residual_fluctuation_time_weighted"]
+    by_minute = summary["residual_fluctuation"]
     if headline := target_headline(summary):
         _heading(headline)
         for note in target_notes(summary):
@@ -55,7 +56,8 @@ def _print_head_power(summary: Summary) -> None:
         effect = f"removed: {1 - left:.2%}" if left <= 1 else f"added: {left - 1:.2%}"
         _heading(f"Fluctuation {effect}, weighted by time ({summary['market']} market)")
         spread = summary["by_time"]
-        left_kw, baseline_kw = figure(spread["std_head_kw"]), figure(spread["baseline"]["std_head_kw"])
+        left_kw = figure(spread["std_head_kw"])
+        baseline_kw = figure(spread["baseline"]["std_head_kw"])
         _line(f"Standard deviation of head power: {left_kw} kW, against {baseline_kw} kW with no market.")
         if by_minute is not None:
             _line(f"Seen only at each minute's end, which hides ramps and delays, {by_minute:.2%} is left.")
@@ -71,7 +73,8 @@ def _print_sellers(summary: Summary) -> None:
     if summary["pools"]:
         _heading(f"Shortage {summary['shortage_kwh']:,.1f} kWh; pools shed {summary['reduction_kwh']:,.1f} kWh")
     for name, pool in summary["pools"].items():
-        profit, alone = figure(pool["profit"]), figure(pool["profit_without_market"])
+        profit = figure(pool["profit"])
+        alone = figure(pool["profit_without_market"])
         paid = f"The market paid it {figure(pool['market_revenue'])} for idling servers."
         _line(f"Profit of {name}: {profit} {currency}, against {alone} without trading. {paid}")
     if summary.get("batteries") and not summary["pools"]:

@@ -28,13 +28,17 @@ def check_axioms(deviation_mwh: ArrayLike, shares: ArrayLike, cost: Cost) -> dic
     6. penalty for causing: who deviates in the net's direction bears some of the cost;
     7. reward for mitigating: who deviates against it bears less than anyone who does not.
     """
-    d, paid = np.asarray(deviation_mwh, dtype=float), np.asarray(shares, dtype=float)
-    slack, total = tolerance(d, cost), float(cost(np.array(net(d))))
+    d = np.asarray(deviation_mwh, dtype=float)
+    paid = np.asarray(shares, dtype=float)
+    slack = tolerance(d, cost)
+    total = float(cost(np.array(net(d))))
     core = check_core(d, paid, cost)
-    gap_mwh, size = 1e-11 * abs(d).sum(), abs(paid)
+    gap_mwh = 1e-11 * abs(d).sum()
+    size = abs(paid)
     # The last two say nothing where there is no cost. A negative cost is a gain, and "bears" means "gets".
     has_cost = abs(total) > slack
-    side, borne = np.sign(d) * np.sign(net(d)), paid * np.sign(total)
+    side = np.sign(d) * np.sign(net(d))
+    borne = paid * np.sign(total)
     return {
         "equity": _unless((abs(d[:, None] - d) <= gap_mwh) & (abs(paid[:, None] - paid) > slack)),
         "monotonicity": _unless(

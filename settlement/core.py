@@ -23,7 +23,8 @@ class CoreCheck:
 
 
 def check_core(deviation_mwh: ArrayLike, shares: ArrayLike, cost: Cost) -> CoreCheck:
-    deviation, paid = np.asarray(deviation_mwh, dtype=float), np.asarray(shares, dtype=float)
+    deviation = np.asarray(deviation_mwh, dtype=float)
+    paid = np.asarray(shares, dtype=float)
     slack = tolerance(deviation, cost)
     balanced = abs(paid.sum() - float(cost(np.array(deviation.sum())))) <= slack
     convex = isinstance(cost, Penalties) and cost.subadditive
@@ -54,7 +55,8 @@ def _search(deviation: np.ndarray, paid: np.ndarray, cost: Cost) -> tuple[float,
     """
     moving = np.flatnonzero(deviation)
     rate = paid[moving] / deviation[moving]
-    moving, rate = moving[np.argsort(rate)], np.sort(rate)
+    moving = moving[np.argsort(rate)]
+    rate = np.sort(rate)
     inside = np.where(deviation == 0, paid > 0, deviation > 0)
     joins = -np.sign(deviation[moving])
     mwh, money = (np.append(values @ inside, joins * values[moving]).cumsum() for values in (deviation, paid))

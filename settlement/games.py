@@ -31,7 +31,8 @@ def shapley(game: np.ndarray) -> np.ndarray:
     shares = np.empty(n)
     for player in reversed(range(n)):
         without, within = np.split(as_member, 2)
-        shares[player], as_member = within.sum(), without + within
+        shares[player] = within.sum()
+        as_member = without + within
     return shares - game @ chance[size]
 
 
@@ -60,10 +61,12 @@ def nucleolus(costs: np.ndarray) -> np.ndarray:
     from scipy.linalg import null_space
     from scipy.optimize import linprog
 
-    n, scale = len(costs).bit_length() - 1, abs(costs).max() or 1.0
+    n = len(costs).bit_length() - 1
+    scale = abs(costs).max() or 1.0
     members = (np.arange(len(costs))[:, None] >> np.arange(n) & 1).astype(float)
     # The shares are `shares + free @ y`, for any y.
-    shares, free = np.full(n, costs[-1] / scale / n), null_space(members[-1:])
+    shares = np.full(n, costs[-1] / scale / n)
+    free = null_space(members[-1:])
     while free.shape[1]:
         moves = members @ free
         live = abs(moves).max(axis=1) > 1e-9

@@ -17,7 +17,8 @@ def aumann_shapley(deviation: np.ndarray, cost: Cost) -> np.ndarray:
 def friedman_moulin(deviation: np.ndarray, cost: Cost) -> np.ndarray:
     """Every deviation grows in size at one rate, and stops when it is complete."""
     order = np.argsort(abs(deviation))
-    sign, growth = np.sign(deviation[order]), np.diff(abs(deviation[order]), prepend=0.0)
+    sign = np.sign(deviation[order])
+    growth = np.diff(abs(deviation[order]), prepend=0.0)
     still_growing = sign[::-1].cumsum()[::-1]
     corners = np.append(0.0, (growth * still_growing).cumsum())
     shares = np.empty_like(deviation)

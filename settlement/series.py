@@ -49,7 +49,10 @@ def allocate_series(
         except RuleError as error:
             raise PeriodError(period, str(error)) from None
 
-    micro, core, variances, failures = np.empty(deviation_mwh.shape, dtype=np.int64), [], [], {}
+    micro = np.empty(deviation_mwh.shape, dtype=np.int64)
+    core = []
+    variances = []
+    failures = {}
     for period, (deviation, cost) in enumerate(zip(deviation_mwh, penalties, strict=True)):
         allocation = allocate(deviation, cost, rule, seed + period)
         micro[period] = in_micro(allocation.shares, float(cost(deviation.sum())))

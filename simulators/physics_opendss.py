@@ -45,7 +45,8 @@ class OpenDssPhysics:
             drawn_kva = steady_kw + dependent_kva * self._drawn_share
             phase_pu = abs(self._circuit.solve(drawn_kva, controls=True))
             mean_pu = np.add.reduceat(phase_pu[self._voltages], self._counts.cumsum() - self._counts) / self._counts
-            before, self._drawn_share = self._drawn_share, share_drawn(mean_pu, self._shares)
+            before = self._drawn_share
+            self._drawn_share = share_drawn(mean_pu, self._shares)
             passes += 1
             if abs(self._drawn_share - before).max() < _SETTLED or passes == _MOST_PASSES:
                 return phase_pu, drawn_kva

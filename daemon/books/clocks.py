@@ -94,7 +94,8 @@ def is_on_time(reading: Reading) -> bool:
 
 def _register_goes_on(reading: Reading, newest: list[Reading], passed_s: float) -> bool:
     """Whether it is past the newest reading's, which was moving, by no more than can have flowed since."""
-    first, last = newest[0], newest[-1]
+    first = newest[0]
+    last = newest[-1]
     if reading.energy_kwh is None or first.energy_kwh is None or last.energy_kwh is None:
         return False
     most_kwh = 2 * max(reading.p_kw, last.p_kw) * passed_s / 3600

@@ -35,7 +35,8 @@ def reprice(sheet: Sheet, schedules: list[Schedule], quotes: list[Quote]) -> She
     if sheet.prices_from != "site file" and source != "market":
         source = sheet.prices_from
 
-    files, topic = Terms(schedules), Terms((), quotes)
+    files = Terms(schedules)
+    topic = Terms((), quotes)
     in_files = ~np.isnan([files.by_minute(name, start_s, end_s - start_s) for name in PRICES])
     on_topic = ~np.isnan([topic.by_minute(name, start_s, end_s - start_s) for name in PRICES])
     is_doubtful = sheet.doubtful_prices
@@ -92,7 +93,8 @@ class PriceFiles:
 
 def changed_prices(before: list[Schedule], after: list[Schedule], quotes: list[Quote], from_s: float) -> list[Quote]:
     """Quotes for the stretches from `from_s` on whose price the files have changed, but for those that are quoted."""
-    old, new = Terms(before, quotes), Terms(after, quotes)
+    old = Terms(before, quotes)
+    new = Terms(after, quotes)
     last_s = max((float(one.time_s[-1]) + one.step_s for one in after if len(one.time_s)), default=from_s)
     minutes_s = np.arange(from_s // 60 * 60, min(last_s, from_s + _POSTED_AHEAD_S), 60.0)
     changed = []

@@ -59,7 +59,9 @@ class OrderBook:
         columns = self._columns[leg]
         if len(steps) > len(columns):
             self._widen(leg, len(steps) - len(columns))
-        price, asked_kw, ahead_kw = self.price, self._asked_kw, self._ahead_kw
+        price = self.price
+        asked_kw = self._asked_kw
+        ahead_kw = self._ahead_kw
         before_kw = 0.0 if capped else -math.inf
         for column, (step_price, step_kw) in zip(columns, steps, strict=False):
             price[column] = step_price

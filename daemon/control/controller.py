@@ -153,7 +153,8 @@ class Controller:
         """`halted` winds every position down. `muted` stops dispatch and payment, for when the pools cannot hear."""
         if (halted, muted) != (self._halted, self._muted):
             self._halted, self._muted = halted, muted
-            self._context.halted, self._context.book.changed = halted, True
+            self._context.halted = halted
+            self._context.book.changed = True
             self._wake(now_s)
 
     def step(self, cycle: int) -> list[Output]:

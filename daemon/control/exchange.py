@@ -40,7 +40,8 @@ class Exchange:
         return float(self._factor[self.is_cover].min() / self._factor[self.is_lower].max())
 
     def receive_network(self, network: Network) -> None:
-        self.network, self.clearing = network, None
+        self.network = network
+        self.clearing = None
         self._open_auction(network)
 
     def start_at(self, held_kw: np.ndarray, price_per_mwh: np.ndarray) -> None:
@@ -48,7 +49,8 @@ class Exchange:
         if not held_kw[self.is_lower].any():
             held_kw = np.where(self.is_cover, 0.0, held_kw)
         self.positions.start_at(held_kw, price_per_mwh)
-        self._cleared, self._book.changed = None, True
+        self._cleared = None
+        self._book.changed = True
         self._holdings.clear()
 
     def step(self, cycle: int, halted: bool) -> None:
@@ -101,7 +103,8 @@ class Exchange:
         self._cover_factor = self._factor * self.is_cover
         self._greatest_factor = float(self._sellers_factor.max(initial=0.0)) or 1.0
         self._is_real = 1.0 * ~self.is_cover
-        self._cleared, self._book.changed = None, True
+        self._cleared = None
+        self._book.changed = True
 
     def _clear_if_new(self, cycle: int, price: np.ndarray, quantity_kw: np.ndarray) -> None:
         if (bids := price.tobytes() + quantity_kw.tobytes()) != self._cleared:

@@ -85,7 +85,8 @@ class TradingFloor:
         self.exchange.receive_network(flow.network)
         self.operator.measurements.receive_flow(flow, self.exchange.auction.bus_factor, now_s)
         self.operator.offer()
-        context.cover_ratio, context.has_input = self.exchange.cover_ratio, True
+        context.cover_ratio = self.exchange.cover_ratio
+        context.has_input = True
         context.observer.changed.update(one.unit for one in self.traders if one.bids_by_losses)
 
     def prepare(self, cycle: int) -> bool:

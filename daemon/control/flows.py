@@ -106,7 +106,8 @@ class FlowSolver:
         return *self._solve_with(request, 0j), None
 
     def _solve_with(self, request: FlowRequest, more_kva: np.ndarray | complex) -> tuple[Flow, Flow]:
-        more_kw, more_kvar = np.real(more_kva), np.imag(more_kva)
+        more_kw = np.real(more_kva)
+        more_kvar = np.imag(more_kva)
         loads = [request.metered_kw + more_kw, request.reference_kw + more_kw, request.kvar + more_kvar]
         metered_kw, reference_kw, kvar = np.round(loads, 3) + 0.0
         return self._solver.solve_both(metered_kw, reference_kw, kvar)
@@ -121,7 +122,9 @@ class FlowSolver:
 
 
 def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: Clearing) -> GridState:
-    request, flow, network = result.request, result.metered, result.network
+    request = result.request
+    flow = result.metered
+    network = result.network
     prices = auction.nodal_prices(clearing)
     load_kw = request.metered_kw if result.correction_kw is None else request.metered_kw + result.correction_kw
     columns = {

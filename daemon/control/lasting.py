@@ -32,9 +32,11 @@ class LastingPart:
         self._is_raise = np.array([leg.side == "raise" for leg in legs])
         self._slow_legs = np.flatnonzero(self._is_slow)
         self._delivered_kw = np.zeros(len(self._slow_legs))
-        self._mean_kw, self._mean_cycle = math.nan, 0
+        self._mean_kw = math.nan
+        self._mean_cycle = 0
         self._lasting: OperatedClearing | None = None
-        self._lasting_kw, self.due = 0.0, 0
+        self._lasting_kw = 0.0
+        self.due = 0
 
     @classmethod
     def of(cls, legs: Sequence[Leg], consumers: Sequence[Consumer]) -> Self | None:
@@ -46,7 +48,8 @@ class LastingPart:
 
     def pause(self) -> None:
         """While the operator wants no particular head power, everyone is cleared together."""
-        self._lasting, self._mean_kw = None, math.nan
+        self._lasting = None
+        self._mean_kw = math.nan
         for one in self._slow:
             one.rely_on_storage(0.0)
 

@@ -66,9 +66,11 @@ class OperatorExchange(Exchange):
         return self._book.changed or cycle >= self.due or self._lasting.is_moving(self._holdings.kw)
 
     def _make_auction(self, network: Network, buses: list[int], buys: list[bool]) -> Auction:
-        site, cover = self._site, self.is_cover[self._book.leg_of]
+        site = self._site
+        cover = self.is_cover[self._book.leg_of]
         self._operated = OperatedAuction(network, buses, buys, cover, site.market.mode, site.operator.bid_per_mwh)
-        self._margins, self._room = None, network.room
+        self._margins = None
+        self._room = network.room
         return self._operated.auction
 
     def _clear_if_new(self, cycle: int, price: np.ndarray, quantity_kw: np.ndarray) -> None:
@@ -103,7 +105,8 @@ class OperatorExchange(Exchange):
 
     def _why_unmet(self, clearing: OperatedClearing, quantity_kw: np.ndarray) -> str | None:
         assert self.network
-        reasons, names = [], self.network.names
+        reasons = []
+        names = self.network.names
         if self._operator.lacks_target:
             reasons.append("there is no target: give target_kw or a file, or publish one on the topic 'target'")
         if abs(clearing.short_kw) > _MET_KW:

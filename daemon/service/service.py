@@ -114,7 +114,9 @@ class Service:
 
     def _assemble(self, last_run: _LastRun, lasting: bool) -> None:
         """Make the parts, and take over from the last run."""
-        site, clock, writer = self._site, self._clock, self._writer
+        site = self._site
+        clock = self._clock
+        writer = self._writer
         controller = self._controller = self._recorder.controller(
             site, last_run.from_s, clock.speed, last_run.schedules
         )

@@ -33,7 +33,8 @@ def timed_command(command: Sequence[object]) -> tuple[float, float]:
         began = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors)
         _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+        seconds = time.perf_counter() - began
+        process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             errors.seek(0)
             raise InputError(errors.read().strip().rpartition("\n")[2].removeprefix("error: "))
@@ -57,7 +58,8 @@ def replay_day(setting: Setting) -> Iterator[Row]:
 
 def replay_month(setting: Setting) -> Iterator[Row]:
     minutes = setting.size(1440, 5)
-    (day_s, day_mb), (month_s, month_mb) = _replay(setting, minutes), _replay(setting, 29 * minutes)
+    (day_s, day_mb) = _replay(setting, minutes)
+    (month_s, month_mb) = _replay(setting, 29 * minutes)
     summary = json.loads((setting.folder / "summary.json").read_text(encoding="utf-8"))
     left = {key: value for key, value in summary.items() if key.startswith("residual")}
     work, peer = ("Replay of 29 x 5 minutes", "5 minutes") if setting.quick else ("Replay of 29 days", "one day")

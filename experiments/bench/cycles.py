@@ -48,7 +48,8 @@ class Market:
         quantity[chosen] = self._random.uniform(0.1, 1, changing) * self._most_kw[chosen]
         self.book = Book(price, quantity)
         now_s = time_of(controller.cycle)
-        prices, quantities = (-sign * price).tolist(), quantity.tolist()
+        prices = (-sign * price).tolist()
+        quantities = quantity.tolist()
         bids = [
             Packet(self._site.traders[n].id, Bid(price_per_mwh=prices[n], quantity_kw=quantities[n]))
             for n in chosen.tolist()

@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import os
 import statistics
 import subprocess
 import sys
@@ -69,7 +68,8 @@ def start_up(setting: Setting) -> Iterator[Row]:
                 if run == 0 and sys.platform == "linux":
                     time.sleep(setting.size(70, 1))  # Past the next minute's power flow, and the books' first look.
                     megabytes[who] = _proportional_mb(pid)
-    ours, theirs = statistics.median(seconds["ours"]), statistics.median(seconds["theirs"]) if beside else None
+    ours = statistics.median(seconds["ours"])
+    theirs = statistics.median(seconds["theirs"]) if beside else None
     met = None if theirs is None else ours <= theirs / 2
     yield Row("gridtick run, until online", ours, BESIDE, theirs, "s", "0.5", met)
     if megabytes:
@@ -88,7 +88,9 @@ def _round_trip_ms(client: RawClient, messages: list[tuple[str, str]], answer_to
 
 def lock_step(setting: Setting) -> Iterator[Row]:
     """Each step brings new wind, which changes the dispatch. Stretches of steps and of echoes take turns."""
-    random, steps_ms, echoes_ms = np.random.default_rng(0), [], []
+    random = np.random.default_rng(0)
+    steps_ms = []
+    echoes_ms = []
     with (
         usual_broker() as (broker, name),
         _online(GRIDTICK, broker, setting.folder / "ledger.sqlite", "--lock-step"),
@@ -102,7 +104,8 @@ def lock_step(setting: Setting) -> Iterator[Row]:
                 steps_ms.append(_round_trip_ms(testbed, messages, f"{_PREFIX}ack"))
             echoes_ms += [_round_trip_ms(testbed, [("echo/in", '{"p_kw": 1}')], "echo/out") for _ in range(100)]
     # The first stretch has the first power flow. The mean counts the later ones.
-    ours, theirs = statistics.mean(steps_ms[100:]), statistics.mean(echoes_ms[100:])
+    ours = statistics.mean(steps_ms[100:])
+    theirs = statistics.mean(echoes_ms[100:])
     details = {"median_ms": statistics.median(steps_ms), "echo_median_ms": statistics.median(echoes_ms), "broker": name}
     yield Row("A lock-step of 10 ms, mean", ours, "an echo", theirs, "ms", "3", ours <= 3 * theirs, details)
 
@@ -122,7 +125,9 @@ class _Bidders:
         self._echoed_at: dict[float, float] = {}
 
     def play(self, client: RawClient, seconds: float) -> None:
-        began, sent, per_s = time.perf_counter(), 0, len(self._turns)
+        began = time.perf_counter()
+        sent = 0
+        per_s = len(self._turns)
         while sent < seconds * per_s:
             for message in client.receive(began + sent / per_s - time.perf_counter()):
                 self._hear(message.topic, message.payload)
@@ -135,7 +140,8 @@ class _Bidders:
         if trader not in self._probes:
             price = self._random.uniform(100, 400) * (-1 if trader in self._buyers else 1)
             return [(topic, f'{{"price_per_mwh": {price:.2f}, "quantity_kw": {self._random.uniform(5, 20):.3f}}}')]
-        kw, answer_topic = round(self._random.uniform(1, 3), 5), f"{self._prefix}dispatch/{trader}"
+        kw = round(self._random.uniform(1, 3), 5)
+        answer_topic = f"{self._prefix}dispatch/{trader}"
         self.unanswered += answer_topic in self._awaited
         self._awaited[answer_topic] = kw, time.perf_counter()
         self._echoed_at[kw] = time.perf_counter()
@@ -166,8 +172,10 @@ def bidders(setting: Setting) -> Iterator[Row]:
         service.ask()
         timer.ask()
         crowd.play(client, setting.size(60, 3))
-        ours, theirs = service.ask(), timer.ask()
-    answers_ms, echoes_ms = crowd.answers_ms["daemon"] or [math.nan], crowd.answers_ms["echo"]
+        ours = service.ask()
+        theirs = timer.ask()
+    answers_ms = crowd.answers_ms["daemon"] or [math.nan]
+    echoes_ms = crowd.answers_ms["echo"]
     details = {"median_ms": statistics.median(answers_ms), "echo_median_ms": statistics.median(echoes_ms)}
     details |= {"bids": ours.messages, "unanswered": crowd.unanswered, "state": ours.state, "broker": name}
     p99, echo_p99 = (float(np.percentile(ms, 99)) for ms in (answers_ms, echoes_ms))

@@ -23,8 +23,11 @@ Inputs = Callable[["_Bench"], list[Packet[Message]]]
 
 class _Bench:
     def __init__(self, site: Site, inputs: Inputs) -> None:
-        self.site, self.random, self._inputs = site, np.random.default_rng(0), inputs
-        self.controller, self._topics = Controller(site, _START_S), Topics.of_daemon(site)
+        self.site = site
+        self.random = np.random.default_rng(0)
+        self._inputs = inputs
+        self.controller = Controller(site, _START_S)
+        self._topics = Topics.of_daemon(site)
         self.flow = FlowSolver(site.grid).solve(self.controller.flow_request(_START_S))
         self.controller.receive_flow(self.flow, _START_S)
         self.orders: dict[str, Dispatch] = {}
@@ -32,7 +35,8 @@ class _Bench:
 
     def cycle(self) -> float:
         """Its seconds, from new inputs to encoded dispatch."""
-        controller, packets = self.controller, self._inputs(self)
+        controller = self.controller
+        packets = self._inputs(self)
         now_s = time_of(controller.cycle)
         began = time.perf_counter()
         for packet in packets:

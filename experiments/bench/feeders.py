@@ -99,7 +99,8 @@ def write_network(path: Path, buses: int) -> Path:
     import pandapower
 
     pp: Any = pandapower
-    net, fed = pp.create_empty_network(add_stdtypes=False), range(1, buses)
+    net = pp.create_empty_network(add_stdtypes=False)
+    fed = range(1, buses)
     pp.create_buses(net, buses, 20.0)
     pp.create_ext_grid(net, 0)
     pp.create_lines_from_parameters(net, [_feeding(bus) for bus in fed], list(fed), 1200 / buses, 0.2, 0.3, 10.0, 0.25)
@@ -110,7 +111,8 @@ def write_network(path: Path, buses: int) -> Path:
 
 def _minutes(site: Site) -> Callable[[], None]:
     """Each call is a new minute: every load has moved. It includes the message, with a limit priced if there is one."""
-    solver, random = FlowSolver(site.grid), np.random.default_rng(0)
+    solver = FlowSolver(site.grid)
+    random = np.random.default_rng(0)
     request = Controller(site, 0.0).flow_request(0.0)
 
     def minute() -> None:
@@ -131,7 +133,8 @@ def _nudged_solve_s(site: Site, tolerance_pu: float) -> float:
     """The mean over the places, of moving 10 kW there, solving, and reading the voltages."""
     feeder = site.grid
     assert isinstance(feeder, OpenDssFeeder)
-    circuit, places = Circuit(feeder), feeder.places
+    circuit = Circuit(feeder)
+    places = feeder.places
     load_kva = Controller(site, 0.0).flow_request(0.0).metered_kw + 1j * np.array(feeder.load_kvar)
     circuit.solve(load_kva, controls=True)
     began = time.process_time()
@@ -166,7 +169,8 @@ def _measure(network: Path, buses: int) -> dict[tuple[str, str], float]:
 
 async def _meters(pipe: Connection, site: Site, broker: Broker) -> None:
     """Every bus once a minute, one after another."""
-    load_kw, random = Controller(site, 0.0).flow_request(0.0).metered_kw, np.random.default_rng(0)
+    load_kw = Controller(site, 0.0).flow_request(0.0).metered_kw
+    random = np.random.default_rng(0)
     async with client(broker) as meters:
         answering = asyncio.create_task(answer(pipe, lambda: None))
         while not answering.done():

@@ -87,7 +87,8 @@ def oversize_file(setting: Setting) -> Iterator[Row]:
     with path.open("wb") as file:
         file.write(b"time,speed\n")
         file.truncate(MAX_FILE_BYTES + 1)
-    seconds, refused = [], True
+    seconds = []
+    refused = True
     for _ in range(setting.size(5, 1)):
         began = time.perf_counter()
         done = _run(_CAPPED, "trace", path)

@@ -26,11 +26,13 @@ _SHARES = (1.0, 0.8, 0.65, 0.55, 0.45, 0.35, 0.25, 0.1)  # Of the peer's rate, t
 
 async def _round_trips(broker: Broker, count: int) -> np.ndarray:
     """In ms, for the daemon and the echo in turn. Each asks at a random instant for a change that takes one step."""
-    random, trips = np.random.default_rng(0), np.zeros((count + 20, 2))
+    random = np.random.default_rng(0)
+    trips = np.zeros((count + 20, 2))
     async with client(broker, _ORDER, "echo/out") as turbine, asyncio.timeout(60 + count):
         for number, column in np.ndindex(trips.shape):
             time.sleep(random.uniform(0.01, 0.02))
-            kw, began = round(90 + 3 * (number % 2) + random.uniform(0, 1), 3), time.perf_counter()
+            kw = round(90 + 3 * (number % 2) + random.uniform(0, 1), 3)
+            began = time.perf_counter()
             await turbine.publish("echo/in" if column else _WIND, f'{{"p_kw": {kw}}}')
             async for reply in turbine.messages:
                 if (reply.topic.value == "echo/out") == column and abs(
@@ -47,7 +49,8 @@ def latency(setting: Setting) -> Iterator[Row]:
         for work, busy in (("Wind to dispatch, p99", False), ("The same, other wind in every cycle", True)):
             with child(gusts, broker, "gridtick/ieee33/wind/wind4") if busy else nullcontext():
                 trips = run_loop(_round_trips(broker, setting.size(2000, 20)))
-            (ours, theirs), medians = np.percentile(trips, 99, axis=0).tolist(), np.median(trips, axis=0).tolist()
+            (ours, theirs) = np.percentile(trips, 99, axis=0).tolist()
+            medians = np.median(trips, axis=0).tolist()
             details = {"median_ms": medians[0], "echo_median_ms": medians[1], "broker": name}
             yield Row(work, ours, "an echo", theirs, "ms", "10 ms more", ours <= theirs + 10, details)
 
@@ -69,10 +72,12 @@ def _publish(broker: Broker, prefix: str, site: Site, count: int, per_s: float) 
     kw = np.subtract(site.grid.load_kw, site.grid.generation_kw).tolist()
     seconds = set()
     with closing(RawClient(broker)) as meters:
-        began, sent = time.monotonic(), 0
+        began = time.monotonic()
+        sent = 0
         while sent < count:
             due = min(count, sent + 5000, int((time.monotonic() - began) * per_s) + 1)
-            now_s, messages = round(time.time(), 6), []
+            now_s = round(time.time(), 6)
+            messages = []
             for number in range(sent, due):
                 at = number % len(buses)
                 payload = f'{{"ts": {now_s}, "p_kw": {kw[at] + number % 97 / 100:.2f}, "q_kvar": 1.5}}'
@@ -89,7 +94,8 @@ def meter_rate(setting: Setting) -> Iterator[Row]:
     """On 294 buses. The highest rate counts at which every message is taken, and every billed meter has a reading
     stored in each second in which it sent one."""
     buyers = [{"id": f"b{bus}", "bus": bus, "load_kw": 5.0, "turbine_radius_m": 2} for bus in (20, 120, 220)]
-    feeder, pools = {"network": "kerber_vorstadtnetz_kabel_1"}, [{"id": "dc", "bus": 2, "servers": 200}]
+    feeder = {"network": "kerber_vorstadtnetz_kabel_1"}
+    pools = [{"id": "dc", "bus": 2, "servers": 200}]
     site = Site.model_validate({"name": "meters", "feeder": feeder, "buyers": buyers, "pools": pools})
     ledger = str(setting.folder / "ledger.sqlite")
     seconds = setting.size(30, 1)
@@ -98,17 +104,22 @@ def meter_rate(setting: Setting) -> Iterator[Row]:
     with usual_broker() as (broker, name):
         with child(_subscriber, broker) as bare:
             _publish(broker, "bare/meters", site, count := setting.size(300_000, 10_000), 1e9)
-            before, (heard, took_s) = -1, bare.ask()
+            before = -1
+            (heard, took_s) = bare.ask()
             while before < heard < count:
                 time.sleep(1)
-                before, (heard, took_s) = heard, bare.ask()
+                before = heard
+                (heard, took_s) = bare.ask()
         with child(daemon, site, broker, ledger, Clock()) as service, child(bare_timer) as timer:
             for rate in (share * heard / took_s for share in _SHARES):
-                earlier, began_s = service.ask(), time.time()
+                earlier = service.ask()
+                began_s = time.time()
                 timer.ask()
                 seconds_sent = _publish(broker, "gridtick/meters", site, count := int(rate * seconds), rate)
                 time.sleep(0.25)  # One that is further behind than this is not keeping up.
-                ours, theirs, ended_s = service.ask(), timer.ask(), time.time()
+                ours = service.ask()
+                theirs = timer.ask()
+                ended_s = time.time()
                 while service.ask().messages:
                     time.sleep(0.5)
                 time.sleep(1)

@@ -47,7 +47,8 @@ def optimal_power_flow(program: Program, ac: bool) -> Callable[[Book], float | N
     reference = program.flows.reference
     net.load["p_mw"] = program.flows.request.reference_kw[net.load.bus] / 1000
     net.load["controllable"] = False
-    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = np.minimum(0.9, reference.voltage_pu) - 1e-3, 1.1
+    net.bus["min_vm_pu"] = np.minimum(0.9, reference.voltage_pu) - 1e-3
+    net.bus["max_vm_pu"] = 1.1
     head_mw = reference.head_kw / 1000 if ac else net.load.p_mw.sum()
     net.ext_grid[["min_p_mw", "max_p_mw"]] = head_mw - 1e-4, head_mw + 1e-4
     net.poly_cost = net.poly_cost.iloc[:0]

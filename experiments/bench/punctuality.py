@@ -33,7 +33,8 @@ async def _field(pipe: Connection, site: Site, broker: Broker, clock: Clock) -> 
 
 def lateness(setting: Setting) -> Iterator[Row]:
     """The clock runs at real speed, and is set so that a period ends and is settled meanwhile."""
-    seconds, site = setting.size(300, 3), load_site()
+    seconds = setting.size(300, 3)
+    site = load_site()
     clock = Clock(_HOUR_S - 60, released_at=round(time.time()))
     with (
         usual_broker() as (broker, _),
@@ -44,7 +45,8 @@ def lateness(setting: Setting) -> Iterator[Row]:
         service.ask()
         timer.ask()
         time.sleep(seconds)
-        ours, theirs = service.ask(), timer.ask()
+        ours = service.ask()
+        theirs = timer.ask()
     first, *_, last = (float(np.median(part)) * 1000 for part in np.array_split(ours.lateness_s, 5))
     details = {
         "median_ms": ours.ms(50),
@@ -83,7 +85,8 @@ def _clients(url: str) -> Iterator[None]:
 
 def open_pages(setting: Setting, opened: Callable[[str], AbstractContextManager] = _clients) -> Iterator[Row]:
     """Stretches with and without pages take turns."""
-    site, ledger = load_site(), str(setting.folder / "ledger.sqlite")
+    site = load_site()
+    ledger = str(setting.folder / "ledger.sqlite")
     stretches: dict[bool, list[np.ndarray]] = {False: [], True: []}
     with (
         usual_broker() as (broker, _),

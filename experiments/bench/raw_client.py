@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from ...protocols.mqtt.broker import Broker
 from ...protocols.mqtt.frames import PING, Incoming, Outgoing, Splitter, publish_packet
 
-_CONNECT, _SUBSCRIBE = 0x10, 0x82
+_CONNECT = 0x10
+_SUBSCRIBE = 0x82
 _LEVEL_AND_FLAGS = bytes([4, 2, 0, 0])  # MQTT 3.1.1, a clean session, and no keep-alive.
 
 

@@ -79,7 +79,8 @@ class _Plant:
     """Its samples are numbered from 0, which is `_LEAD_IN_S` before the period."""
 
     def __init__(self, per_s: int, seconds: float, step_every_s: float) -> None:
-        random, self.per_s = np.random.default_rng(0), per_s
+        random = np.random.default_rng(0)
+        self.per_s = per_s
         self.count = round((_LEAD_IN_S + seconds + 1) * per_s)
         period = slice(round(_LEAD_IN_S * per_s), round((_LEAD_IN_S + seconds) * per_s))
         gaps_s = random.uniform(0.8, 1.2, math.ceil(seconds / step_every_s / 0.8)) * step_every_s
@@ -101,7 +102,10 @@ class _Plant:
 
     def play(self, broker: Broker, vectorize: int, start_at: float) -> np.ndarray:
         """Each step's answer in ms, counted from when the message that has it was sent."""
-        answers_ms, sent, step, step_sent_at = np.full(len(self.steps), np.nan), 0, -1, math.inf
+        answers_ms = np.full(len(self.steps), np.nan)
+        sent = 0
+        step = -1
+        step_sent_at = math.inf
         with closing(RawClient(broker, _OUT)) as node:
             while sent < self.count:
                 # A message leaves when its last sample has been taken.
@@ -168,7 +172,8 @@ def play(broker: Broker, ledger: Path, per_s: int, vectorize: int, seconds: floa
 async def _echo(pipe: Connection, broker: Broker) -> None:
     """It answers only the samples that have a step, which is less work than the daemon's."""
     async with client(broker, _IN) as echo:
-        answering, last_kw = asyncio.create_task(answer(pipe, lambda: None)), None
+        answering = asyncio.create_task(answer(pipe, lambda: None))
+        last_kw = None
         async for message in echo.messages:
             if (kw := json.loads(message.payload)[-1]["data"][0]) != last_kw:
                 last_kw = kw
@@ -194,7 +199,8 @@ def kilohertz(setting: Setting) -> Iterator[Row]:
 def highest_rate(setting: Setting) -> Iterator[Row]:
     """In tens. A rate is held if every step is answered, nothing is dropped, the daemon stays online, and the bill is
     within 0.1%."""
-    held, details = 0, {}
+    held = 0
+    details = {}
     with usual_broker() as (broker, _):
         for per_s in _HIGHER_RATES[: setting.size(len(_HIGHER_RATES), 1)]:
             played = play(broker, setting.folder / f"{per_s}.sqlite", per_s, 10, setting.size(10, 2))

@@ -49,7 +49,9 @@ def _row(work: str, ours: float | None, theirs: float | None, times: int, **deta
 
 
 def replays(setting: Setting) -> Iterator[Row]:
-    ours, theirs, gusts = setting.folder / "ours", setting.folder / "theirs", setting.folder / "gusts.csv"
+    ours = setting.folder / "ours"
+    theirs = setting.folder / "theirs"
+    gusts = setting.folder / "gusts.csv"
     hour = setting.size(60, 1)
     _write_gusts(gusts, 3 * 60 * hour)
     start = ["--start", setting.start] if setting.start else []

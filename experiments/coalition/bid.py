@@ -33,7 +33,8 @@ def load_demand(file: Path, site: str | None, trace: Trace | None, hints: FileHi
     notices = list(trace.notices) if trace else []
     demand_mw = np.empty_like(history.values)
     for index, name in enumerate(history.names):
-        tenant, requests = tenants[name], history.values[:, index]
+        tenant = tenants[name]
+        requests = history.values[:, index]
         if (rows := np.flatnonzero((requests < 0) | (requests > tenant.model.capacity_per_s))).size:
             raise InputError(
                 f"{file}, line {history.lines[rows[0]]}: {name}: {requests[rows[0]]:,.0f} requests a second is outside "
@@ -90,7 +91,8 @@ def plan_bids(
         shares = sum(float(joint[hour].shares[list(group)].sum()) for hour in tabled)
         figures = {"cost": cost, "shares": shares, "excess": cost - shares}
         coalitions.append({"members": [names[i] for i in group]} | {k: round(v, 9) + 0.0 for k, v in figures.items()})
-    together, apart = sum(bid.expected_cost for bid in joint.values()), float(np.sum(list(alone.values())))
+    together = sum(bid.expected_cost for bid in joint.values())
+    apart = float(np.sum(list(alone.values())))
     return {
         "hours": hours,
         "expected_cost": round(together, 9),

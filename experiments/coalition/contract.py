@@ -17,7 +17,8 @@ def past_prices(schedules: list[Schedule], history: History) -> dict[int, np.nda
     """The hours for which the files have all three prices, by hour of the day in the history's zone."""
     hour_s = np.unique(np.concatenate([schedule.time_s for schedule in schedules]) // 3600) * 3600
     prices = np.column_stack([Terms(schedules).by_minute(name, hour_s, 3600).mean(axis=1) for name in PRICES])
-    complete, hour = ~np.isnan(prices).any(axis=1), history.hour_of_day(hour_s)
+    complete = ~np.isnan(prices).any(axis=1)
+    hour = history.hour_of_day(hour_s)
     return {int(h): prices[complete & (hour == h)] for h in np.unique(hour[complete])}
 
 

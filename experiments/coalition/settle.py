@@ -145,7 +145,8 @@ def _outcome(periods: Periods, series: Series) -> dict[str, Any]:
 
 
 def _lines(periods: Periods, series: Series) -> Iterator[list[object]]:
-    energy, alone = _energy_micro(periods), _alone(periods).round(6) + 0.0
+    energy = _energy_micro(periods)
+    alone = _alone(periods).round(6) + 0.0
     for p, label in enumerate(periods.labels):
         for m, member in enumerate(periods.members):
             money = ["" if energy is None else energy[p, m] / MICRO, series.micro[p, m] / MICRO, alone[p, m]]

@@ -18,7 +18,8 @@ from ...settlement.events import CLUSTER, Event, Party
 def work_out(event: EventFile, seed: int = 0) -> dict[str, Any]:
     """Raises Unservable."""
     shift = Shift(event.cluster, event.instructions, event.duration_h)
-    outcome, names = shift.respond(), [site.name for site in event.sites]
+    outcome = shift.respond()
+    names = [site.name for site in event.sites]
     allocation = shapley_shares(shift, outcome.total_profit, seed)
 
     def by_site(values: np.ndarray) -> dict[str, Any]:
@@ -32,7 +33,8 @@ def work_out(event: EventFile, seed: int = 0) -> dict[str, Any]:
     def profits(of: Outcome) -> dict[str, float]:
         return by_site(of.retailer_profit + 0.0) | {CLUSTER: round(float(of.cluster_profit), 6) + 0.0}
 
-    profit, shares = profits(outcome), by_party(allocation.shares)
+    profit = profits(outcome)
+    shares = by_party(allocation.shares)
     pool = Event(0, 0, tuple(Party(name, profit[name], shares[name]) for name in profit)).pool_micro()
     reward = event.traditional_reward_per_kwh
     if reward is None:

@@ -44,7 +44,8 @@ class LiveBidder:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._has_view.wait(), _REPEAT_S)
                 self._has_view.clear()
-                view, self._view = self._view, None
+                view = self._view
+                self._view = None
                 if view:
                     await self._consider(view)
                 if self.link.fault is None and (view or self._bidder.bid is not BUILT_IN_BID):

@@ -38,7 +38,8 @@ from ..runs.results import Results
 from ..runs.run import CloseUps
 from ..scenario import Scenario
 
-READY, STOP = "ready", "stop"
+READY = "ready"
+STOP = "stop"
 _BROKER_WAIT_S = 5.0
 _LEAD_S = 0.7  # From the cue to the clock's release, for the field to connect.
 

@@ -62,7 +62,10 @@ def _outside_inputs(site: Site) -> Topics:
 
 class _Paced:
     def __init__(self, scenario: Scenario, speed: float, broker: Broker, playing: Playing) -> None:
-        self._scenario, self._speed, self._broker, self._playing = scenario, speed, broker, playing
+        self._scenario = scenario
+        self._speed = speed
+        self._broker = broker
+        self._playing = playing
         self._clock = Clock(scenario.start_s, released_at=math.inf)  # It stands wherever the run has got to.
         self._status = StatusPublisher(self._clock)
         self._timing = Timing()

@@ -102,11 +102,13 @@ def _received(micro: Mapping[str, int]) -> Lines:
 
 def work_out_gains(site: Site, pages: Pages, extra: ExtraEnergy, measured: dict[str, Any]) -> dict[str, Any]:
     """The summary's `gain`, `gain_details` and `operator_account`. `measured` is the field's summary."""
-    sums, on_micro = _add_up(pages, extra), pages.sums()
+    sums = _add_up(pages, extra)
+    on_micro = pages.sums()
     details = {}
     for unit in site.units:
         name = unit.id
-        on, off = _received(on_micro.get(name, {})), _received(sums.off_micro[name])
+        on = _received(on_micro.get(name, {}))
+        off = _received(sums.off_micro[name])
         if unit.kind == "pool":
             # Its profit has its trades and its energy already, so neither they nor its moved contract count again.
             pool = measured["pools"][name]

@@ -85,7 +85,8 @@ class Circuit:
 
     def _make(self, load: Load) -> int:
         """Its number in the engine."""
-        terminal, (first, second) = self._feeder.terminals[load.bus], load.nodes
+        terminal = self._feeder.terminals[load.bus]
+        (first, second) = load.nodes
         kv = self._feeder.readings.base_v[terminal.voltages[0]] / 1000 * (math.sqrt(3) if second else 1)
         number = self._engine.Loads.Count() + 1
         at = Word("bus1", f"{terminal.bus}.{first}.{second}")
@@ -112,7 +113,8 @@ class Circuit:
             self._add_loads(bus)
         more = more_kva[self._bus]
         kva = self._own_kva + self._kw_share * np.real(more) + 1j * self._kvar_share * np.imag(more)
-        changed, loads = kva != self._kva, self._engine.Loads
+        changed = kva != self._kva
+        loads = self._engine.Loads
         for number, value in zip(self._number[changed].tolist(), kva[changed].tolist(), strict=True):
             loads.Idx(number)
             loads.kW(value.real)

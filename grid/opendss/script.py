@@ -271,7 +271,8 @@ class Script:
         """A heading, or any other row that is not a bus and two numbers, is passed over."""
         with suppress(ValueError):
             bus, first, second = values[:3]
-            x, y = float(first), float(second)
+            x = float(first)
+            y = float(second)
             if math.isfinite(x + y):
                 self.coordinates[bus.lower()] = (y, x) if swapped else (x, y)
 

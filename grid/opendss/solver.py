@@ -7,7 +7,8 @@ from .circuit import Circuit
 from .feeder import OpenDssFeeder
 
 NUDGE_TOLERANCE_PU = 1e-7
-_NUDGE_KW, _LOW_VOLTAGE_NUDGE_KW = 10.0, 1.0
+_NUDGE_KW = 10.0
+_LOW_VOLTAGE_NUDGE_KW = 1.0
 _PROBE_SHARE = 0.02
 # A trade changes every current a little, through the voltage. That must not let an overloaded service transformer
 # far away stop all trading, so a current counts only where this share of a traded kW passes.
@@ -20,7 +21,8 @@ class OpenDssSolver:
     notice = None
 
     def __init__(self, feeder: OpenDssFeeder) -> None:
-        self._feeder, self._circuit = feeder, Circuit(feeder)
+        self._feeder = feeder
+        self._circuit = Circuit(feeder)
         self._places = np.array(feeder.places or feeder.index[feeder.heads[0]], ndmin=1)
         self._last: tuple[bytes, Flow, Flow] | None = None
 
@@ -41,7 +43,8 @@ class OpenDssSolver:
         return self._last[1:]
 
     def probe(self, load_kw: np.ndarray, kvar: np.ndarray, moves_kva: np.ndarray) -> Probe:
-        circuit, load_kva = self._circuit, load_kw + 1j * kvar
+        circuit = self._circuit
+        load_kva = load_kw + 1j * kvar
         phase_pu = abs(circuit.solve(load_kva, controls=True))
         head_kw, loss_kw = circuit.head_kva.real, circuit.loss_kw
         heads, voltages = [], []

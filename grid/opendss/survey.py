@@ -188,7 +188,8 @@ class _Survey:
 
     def _grounded(self, heads: set[str]) -> set[str]:
         """The buses that lines join to a source, or to a winding that has a neutral."""
-        engine, waiting = self._engine, list(heads)
+        engine = self._engine
+        waiting = list(heads)
         for transformer in engine.Transformers:
             nodes = np.reshape(engine.CktElement.NodeOrder(), (transformer.NumWindings(), -1)).tolist()
             for winding, ends in enumerate(nodes):
@@ -229,7 +230,8 @@ class _Survey:
         for index, terminal in sorted(enumerate(terminals), key=lambda entry: len(entry[1].nodes)):
             at_bus[terminal.bus].append(index)
 
-        loads, dependent = [], False
+        loads = []
+        dependent = False
         for load in engine.Loads:
             bus = self._bus()
             live = self._voltage_of.get(bus, {}).keys()
@@ -268,7 +270,8 @@ def _drawn_kva(element: Any) -> complex:
 def _by_phase(load: Any, element: Any) -> list[Load]:
     """At constant power a load draws alike on all its phases, so one with several is emptied, and split."""
     nodes = element.NodeOrder().tolist()
-    volts, amperes = element.Voltages().view(complex), element.Currents().view(complex)
+    volts = element.Voltages().view(complex)
+    amperes = element.Currents().view(complex)
     if load.IsDelta() and load.Phases() == 3:
         pairs = [(0, 1), (1, 2), (2, 0)]
         watts = [(volts[one] - volts[other]) * (amperes[one] - amperes[other]).conj() / 3 for one, other in pairs]

@@ -18,7 +18,9 @@ from .registers import Span, covering, decode, encode, factor, factor_span, requ
 
 _TIMEOUT_S = 1.0
 _REFRESH_S = 0.5  # Set points are written again this often, for a device that has restarted.
-_ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE = 1, 2, 3
+_ILLEGAL_FUNCTION = 1
+_ILLEGAL_ADDRESS = 2
+_ILLEGAL_VALUE = 3
 _EXCEPTIONS = {
     _ILLEGAL_FUNCTION: "it does not have that function. Check table, or function",
     _ILLEGAL_ADDRESS: "it has no such address. Addresses count from 0",
@@ -143,7 +145,8 @@ class ModbusDevice:
         return reply.registers
 
     def _number(self, register: Register, words: dict[Span, list[int]]) -> float:
-        value, scale = value_span(register), factor_span(register)
+        value = value_span(register)
+        scale = factor_span(register)
         if value not in words or (scale and scale not in words):
             return math.nan
         number = decode(words[value], register, register.word_order or self._settings.word_order, self._sunspec)
@@ -170,7 +173,8 @@ class ModbusDevice:
         words = encode(value, register, register.word_order or self._settings.word_order)
         if words == self._written.get(register.address):
             return
-        function, unit = register.function or self._settings.function, self._settings.unit
+        function = register.function or self._settings.function
+        unit = self._settings.unit
         if function == 6:
             reply = await self._client.write_register(register.address, words[0], device_id=unit)
         else:

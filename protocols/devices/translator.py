@@ -160,7 +160,8 @@ class Translator:
             raise faults[0]
 
     def _take_input(self, reader: InputReader, message: Incoming, document: Any, now_s: float) -> None:
-        settings, ts = reader.settings, None
+        settings = reader.settings
+        ts = None
         destination = self._destinations[settings.feeds]
         found = None if settings.ts is None else find(document, settings.ts)
         # A register's own topic may have no time. Its count then waits for the next power.

@@ -74,7 +74,8 @@ def trace_from_series(series: pd.Series, unit: str | None = None) -> Trace:
 
     low, high = (0, MAX_WIND_M_S) if trace_unit == "m/s" else (-np.inf, np.inf)
     if trace_unit == "kW":
-        low, high = -MAX_KW, MAX_KW
+        low = -MAX_KW
+        high = MAX_KW
     if (rows := np.flatnonzero((values < low) | (values > high) | np.isinf(values))).size:
         raise InputError(
             f"{source}: {series.iloc[rows[0]]} at {series.index[rows[0]]} is outside {low:g} to {high:g} {trace_unit}. "

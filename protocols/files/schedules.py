@@ -49,7 +49,8 @@ class History:
         """For each hour of the day that has rows: a row for each day, with that hour's mean of `values`."""
         hours = (self.time_s + offsets_s(self.time_s, self.zone) % 3600) // 3600
         _, first, count = np.unique(hours, return_index=True, return_counts=True)
-        means, hour = np.add.reduceat(values, first) / count[:, None], self.hour_of_day(self.time_s[first])
+        means = np.add.reduceat(values, first) / count[:, None]
+        hour = self.hour_of_day(self.time_s[first])
         return {int(h): means[hour == h] for h in np.unique(hour)}
 
     def hour_of_day(self, time_s: np.ndarray) -> np.ndarray:

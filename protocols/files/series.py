@@ -102,7 +102,8 @@ def column_values(table: Table, column: str) -> np.ndarray:
 
 def known_unit(layout: Layout, column: str, given: str | None, kinds: tuple[str, ...]) -> str | None:
     """The user's unit or else the file's, if it is of one of these kinds. None if the file gives none that is known."""
-    own, flag = layout.unit(column), layout.hints.flag("unit")
+    own = layout.unit(column)
+    flag = layout.hints.flag("unit")
     if own is None and re.fullmatch(r"[km]wh?", column_key(column)):
         own = column
     elif own is None and re.search(r"(power|load|pv|solar|^p)_w$", column_key(column)):
@@ -136,7 +137,8 @@ def as_trace(
     table: Table, times: Times, values: np.ndarray, unit: TraceUnit, column: str, written: str | None
 ) -> Trace:
     """`values` goes by row, with NaN for the missing. A row that is there twice counts once."""
-    path, missing = table.path, np.isnan(values)
+    path = table.path
+    missing = np.isnan(values)
     if (missing | np.isnan(times.seconds)).all():
         flag = table.hints.flag("column")
         raise table.layout.refusal(f"{column}: every value is missing. Pick another column with {flag}")

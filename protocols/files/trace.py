@@ -12,7 +12,8 @@ TraceUnit = Literal["m/s", "kW", "W/m2", ""]
 
 FIRST_DATED_S = 1e8  # March 1973. A smaller number of seconds is a count from the start of the record.
 _GAP_STEPS = 1.5
-_STUCK_S, _STUCK_SAMPLES = 3600.0, 6
+_STUCK_S = 3600.0
+_STUCK_SAMPLES = 6
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,8 @@ def _in_own_unit(table: Table, column: str, given: str | None) -> tuple[np.ndarr
 
 
 def _assumed_unit(table: Table, column: str, values: np.ndarray, scale: float) -> str:
-    layout, flag = table.layout, table.hints.flag("unit")
+    layout = table.layout
+    flag = table.hints.flag("unit")
     choices = "one of " + ", ".join(name for name, unit in UNITS.items() if unit.kind in _KINDS)
     if own := layout.unit(column):
         raise layout.refusal(f"{column}: the unit '{own}' is not {choices}. If it means one, add {flag}")

@@ -174,7 +174,8 @@ class Connection:
                 pinged = True
 
     def _receive(self) -> bytes:
-        sock, data = self._paho.socket(), b""
+        sock = self._paho.socket()
+        data = b""
         try:
             while sock and len(data) < _READ_BYTES:
                 if not (more := sock.recv(_READ_BYTES)):

@@ -39,10 +39,12 @@ class Splitter:
                 return messages, others
             data = bytes(self._rest)
 
-        start, size = 0, len(data)
+        start = 0
+        size = len(data)
         self._needed = 0
         while start + 1 < size:
-            length, body = data[start + 1], start + 2
+            length = data[start + 1]
+            body = start + 2
             if length > 127:
                 length, body = _long_length(data, start + 1)
             end = body + length

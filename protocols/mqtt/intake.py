@@ -45,7 +45,8 @@ class Losses:
         return sorted(f"{topic}: {reason}" for topic, reason in self._last_lost)
 
     def drop(self, topic: str, rejected: Rejected, count: int = 1) -> None:
-        reason, topic = rejected.reason, topic[:200]
+        reason = rejected.reason
+        topic = topic[:200]
         self.dropped[reason] += count
         has_room = len(self._last_lost) < _MOST_NAMED or (topic, reason) in self._last_lost
         if has_room and reason != "old_retained":  # That one is a leftover, and no input.

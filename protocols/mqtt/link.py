@@ -181,7 +181,8 @@ class Link:
 
     def receipt(self) -> Callable[[], None]:
         """Call the result to acknowledge every message that had arrived by now."""
-        connection, packet_ids = self._connection, list(self._unacknowledged)
+        connection = self._connection
+        packet_ids = list(self._unacknowledged)
 
         def acknowledge() -> None:
             if connection and connection is self._connection and packet_ids:
@@ -209,7 +210,8 @@ class Link:
 
     def _new_connection(self) -> Connection:
         """A new one each time: a reused client can deliver a command from before the break."""
-        session, will = self._session, None
+        session = self._session
+        will = None
         if session.will:
             topic, payload = self._topics.encode(Packet("", session.will))
             will = Outgoing(topic, payload, self._refusals.retains)
@@ -248,7 +250,8 @@ class Link:
             log.warning("broker unavailable, retrying", reason=self.fault)
 
     def _write(self, connection: Connection, batch: list[tuple[Outgoing, int]]) -> None:
-        refusals, data = self._refusals, bytearray()
+        refusals = self._refusals
+        data = bytearray()
         for message, packet_id in batch:
             if message.retain and not refusals.retains:
                 message = message._replace(retain=False)

@@ -88,7 +88,8 @@ persistence true
 persistence_location {folder / _QUEUE_FOLDER}/
 autosave_interval 1
 """
-    prefix, sections = Topics(site, {}).prefix, []
+    prefix = Topics(site, {}).prefix
+    sections = []
     for user, rights in permissions(site).items():
         lines = [f"user {user}"]
         for access, topic in rights:

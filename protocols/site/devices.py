@@ -20,7 +20,8 @@ MEASURED = {
     "target": (("p_kw",), ()),
 }
 MAIN_FIELDS = ("p_kw", "speed_m_s", "busy_servers")
-CLOCK, ACK = "clock/ts", "ack/ts"
+CLOCK = "clock/ts"
+ACK = "ack/ts"
 RegisterType = Literal[
     "int16", "uint16", "acc16", "int32", "uint32", "acc32", "int64", "uint64", "acc64", "float32", "float64"
 ]

@@ -90,9 +90,11 @@ class FeederSection(Section):
 
     def _rated(self, lines: Sequence[Line]) -> tuple[Line, ...]:
         ends = [_ends(line) for line in lines]
-        known, max_a = set(ends), {}
+        known = set(ends)
+        max_a = {}
         for index, rating in enumerate(self.ratings):
-            wanted, place = _ends(rating), ("feeder", "ratings", index, "to_bus")
+            wanted = _ends(rating)
+            place = ("feeder", "ratings", index, "to_bus")
             if wanted not in known:
                 near = [line.name for line, own in zip(lines, ends, strict=True) if wanted & own]
                 cure = f"Lines at those buses: {', '.join(near) or 'none'}"
@@ -105,7 +107,8 @@ class FeederSection(Section):
         )
 
     def _load(self, places: Sequence[Bus]) -> Feeder:
-        path, place = Path(self.network), ("feeder", "network")
+        path = Path(self.network)
+        place = ("feeder", "network")
         suffix = path.suffix.lower()
         if suffix and self.options:
             raise Conflict(("feeder", "options"), "are for pandapower's built-in networks, not for a file. Remove them")

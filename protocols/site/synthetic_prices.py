@@ -11,7 +11,8 @@ import numpy as np
 
 from ..terms import PRICES, Schedule
 
-_STEP_S, _STEPS_A_DAY = 900.0, 96
+_STEP_S = 900.0
+_STEPS_A_DAY = 96
 _STAYS = 0.7  # The chance that the system's state is kept from one quarter-hour to the next.
 _DIRECTIONS, _CHANCES = (1.0, -1.0, 0.0), (0.35, 0.45, 0.2)  # Short, long and balanced.
 _SHORT_MEDIAN, _LONG_MEDIAN = 80.0, 45.0  # How far the imbalance price is from the day-ahead price, a MWh.

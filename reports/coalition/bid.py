@@ -8,7 +8,8 @@ from ..charts import bars
 
 
 def bids_headline(plan: dict[str, Any]) -> str:
-    together, apart = figure(plan["expected_cost"]), figure(plan["standalone_cost"])
+    together = figure(plan["expected_cost"])
+    apart = figure(plan["standalone_cost"])
     return f"With one bid the tenants expect to pay {together}, against {apart} bidding alone."
 
 

@@ -12,7 +12,8 @@ _MEMBERS_ACROSS = 8
 
 
 def shares_headline(result: dict[str, Any]) -> str:
-    together, apart = figure(result["total"]), figure(sum(result["alone"].values()))
+    together = figure(result["total"])
+    apart = figure(sum(result["alone"].values()))
     return f"Together the members pay {together} for imbalance, against {apart} standing alone."
 
 

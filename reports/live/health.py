@@ -40,7 +40,8 @@ def health_blocks(state: dict[str, Any], settled: dict[str, Any], buses: int) ->
     for warning in [*status["reasons"], *concerns(status)]:
         yield text(warning, "warn")
 
-    grid, age_s = state["grid"] or {}, state["flow_age_s"]
+    grid = state["grid"] or {}
+    age_s = state["flow_age_s"]
     estimated = len(grid.get("estimated_meters", ()))
     rows = {
         "Site time": rfc3339(round(status["ts"])) if status["ts"] is not None else "unknown",

@@ -25,7 +25,9 @@ class Exposition(Collector):
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        watch, status, metrics = self._watch, self._watch.status, self._watch.metrics
+        watch = self._watch
+        status = self._watch.status
+        metrics = self._watch.metrics
         yield from self._gauge("up", "Whether the daemon has been heard within 3 s.", watch.alive)
         yield from self._gauge("unsettled_periods", "Periods that have ended and are not settled.", self._unsettled)
         if not (watch.alive and status):

@@ -60,7 +60,8 @@ class View:
         return self._drawn[key].blocks
 
     def _figures(self, state: dict[str, Any]) -> dict[str, str]:
-        site, grid = self._site, state["grid"] or {}
+        site = self._site
+        grid = state["grid"] or {}
         orders = state["dispatch"] if state["alive"] else {}
         head_kw = state["head_kw"]
         figures = {"Head power": _kw(grid.get("head_kw") if head_kw is None else head_kw)}

@@ -21,7 +21,9 @@ VERSION_TABLE = "gridtick_version"
 _CLAIM, _WRITE, _MIGRATE = 1, 2, 3  # Kinds of PostgreSQL advisory lock.
 
 # Each side gives the other up after about 25 s of silence, so a dead host's claim does not outlive it for hours.
-_IDLE_S, _PROBE_EVERY_S, _PROBES = 10, 5, 3
+_IDLE_S = 10
+_PROBE_EVERY_S = 5
+_PROBES = 3
 _GIVE_UP_MS = (_IDLE_S + _PROBES * _PROBE_EVERY_S) * 1000
 _CLIENT_SETTINGS = {
     "connect_timeout": 5,

@@ -34,7 +34,8 @@ class HeadEstimate:
         self._kw = self._model_then_kw = self._reading_kw = 0.0
         self._weight = 1.0
         self._products = self._squares = 0.0
-        self.jitter_kw, self._readings = 0.0, 0
+        self.jitter_kw = 0.0
+        self._readings = 0
 
     @property
     def stale_at_s(self) -> float:
@@ -50,7 +51,8 @@ class HeadEstimate:
 
     def receive(self, ts: float, kw: float) -> None:
         if ts >= self._heard_s:
-            self._heard_s, self._waiting = ts, (ts, kw)
+            self._heard_s = ts
+            self._waiting = (ts, kw)
 
     def untraded_kw(self, model_kw: float) -> float:
         return self._kw + self._weight * (model_kw - self._model_then_kw)
@@ -65,7 +67,8 @@ class HeadEstimate:
     def advance(self, now_s: float, model_kw: float, moves_kw: Callable[[float], float], is_tracked: bool) -> None:
         """`moves_kw` gives by how much the market had lowered head power at a time."""
         self.is_stale = self.is_heard and now_s > self._heard_s + self._stale_after_s
-        reading, self._waiting = self._waiting, None
+        reading = self._waiting
+        self._waiting = None
         if reading and not self.is_stale:
             ts, kw = reading
             moved_kw = moves_kw(self._time.of(ts, now_s))
@@ -79,7 +82,8 @@ class HeadEstimate:
         if self.is_trusted and (self.is_stale or self.check.fault):
             self._kw = self.untraded_kw(model_kw)
             self._model_then_kw = model_kw
-            self._weight, self.is_trusted = 1.0, False
+            self._weight = 1.0
+            self.is_trusted = False
 
     def _note_change(self, change_kw: float) -> None:
         """A rare large step counts for little."""

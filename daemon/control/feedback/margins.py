@@ -56,7 +56,9 @@ class Margins:
         return [(bus, one.read_pu) for bus, one in self._voltages.items() if now_s - one.ts <= _FOR_FLOW_S]
 
     def receive_flow(self, flow: FlowResult) -> None:
-        self._flow, self._nearest, self._rebase = flow, None, True
+        self._flow = flow
+        self._nearest = None
+        self._rebase = True
         self._per_kw = flow.network.limits_at(self._buses)
         self._flow_kw = flow.request.metered_kw[self._buses]
 
@@ -78,7 +80,8 @@ class Margins:
             elif rows := network.voltage_rows.get(bus):
                 if self._rebase or now_s - voltage.ts <= _RECENT_S:
                     voltage.offset_pu = voltage.untraded_pu - self._model_pu(margins, rows, voltage.is_highest)
-                offsets[rows[0]], offsets[rows[1]] = voltage.offset_pu, -voltage.offset_pu
+                offsets[rows[0]] = voltage.offset_pu
+                offsets[rows[1]] = -voltage.offset_pu
         self._rebase = False
         unread, read = self._nearest = self._nearest or self._pair_rows()
         offsets[unread] = offsets[read]

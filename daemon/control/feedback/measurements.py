@@ -54,7 +54,8 @@ class Measurements:
     def receive_flow(self, flow: FlowResult, head_per_kw: np.ndarray, now_s: float) -> None:
         """`head_per_kw`, by bus, is what the market takes a move to be worth at the head."""
         before = (self._model_kw(), self._moves_kw(now_s)) if self._flow and self.head.is_heard else None
-        self._flow, self._surveyed_s = flow, -math.inf
+        self._flow = flow
+        self._surveyed_s = -math.inf
         self._factors = [head_per_kw.item(mover.bus) for mover in self._movers]
         self._per_bus_kw = head_per_kw
         self._per_unit_kw = head_per_kw[self._unit_bus]

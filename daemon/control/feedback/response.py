@@ -63,7 +63,8 @@ class Response:
         """After a silence, it is taken to be steady here."""
         if kw or len(self._bank.times_s) > 1:
             self._bank.start_at(ts, kw / self.gain)
-            self._bias_kw, self._learnt_s = 0.0, -math.inf
+            self._bias_kw = 0.0
+            self._learnt_s = -math.inf
 
     def commanded(self, ts: float, kw: float) -> None:
         self._bank.command(ts, kw)

@@ -57,7 +57,9 @@ def load_factor(net_kw: float, prosumers: list[Prosumer], generation_kw: list[fl
         zip(prosumers, generation_kw, strict=True), key=lambda pair: (not pair[0].exports, pair[1] / pair[0].nominal_kw)
     )
     exporters = sum(prosumer.exports for prosumer in prosumers)
-    factors, generated_kw, load_kw = [], 0.0, 0.0
+    factors = []
+    generated_kw = 0.0
+    load_kw = 0.0
     for count, (prosumer, kw) in enumerate(pairs, start=1):
         generated_kw += kw
         load_kw += prosumer.nominal_kw

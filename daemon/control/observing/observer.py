@@ -176,7 +176,8 @@ class Observer:
         else:
             bus.negative_since_s = min(bus.negative_since_s, ts)
 
-        before, bus.unconfirmed = bus.unconfirmed, None
+        before = bus.unconfirmed
+        bus.unconfirmed = None
         if net_kw <= _SPIKE * load_kw * max(bus.scale, 1.0):
             return True
         if before and ts > before[0] and net_kw < _SPIKE * before[1]:

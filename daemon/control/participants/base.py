@@ -179,7 +179,8 @@ class Trader(Consumer):
 
     def place(self, bid: Bid) -> None:
         """Put a bid that was sent in the book. This is for those that bid on one side only."""
-        book, slot = self.context.book, self.slots[0]
+        book = self.context.book
+        slot = self.slots[0]
         if bid.steps is None:
             price = bid.price_per_mwh
             book.place_one(slot, abs(price), bid.quantity_kw if price else 0.0, self._is_capped)

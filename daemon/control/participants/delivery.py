@@ -4,7 +4,8 @@ import math
 from collections import deque
 
 FOLLOW_S = 5.0  # It has this long to follow a set point, beyond its own lag.
-_FIRST_BAN_S, _LONGEST_BAN_S = 60.0, 3600.0
+_FIRST_BAN_S = 60.0
+_LONGEST_BAN_S = 3600.0
 
 
 class Delivery:
@@ -42,8 +43,12 @@ class Delivery:
         since_s = ts - self.follow_s
         if not self._orders or self._orders[0][0] > since_s:
             return
-        low, high, least_traded, most_traded = math.inf, -math.inf, math.inf, 0.0
-        fits, margin = False, self._least_margin
+        low = math.inf
+        high = -math.inf
+        least_traded = math.inf
+        most_traded = 0.0
+        fits = False
+        margin = self._least_margin
         for order_s, ordered, traded in reversed(self._orders):
             low = min(low, ordered)
             high = max(high, ordered)

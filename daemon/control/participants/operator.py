@@ -110,7 +110,8 @@ class Operator(Participant):
             if self.measurements.head.is_trusted and not self._has_measured:
                 # What the model alone gave may be far from the truth, and would stay in the average for a window.
                 self._has_measured = True
-                self._smooth, self._second = SmoothTarget(60 * settings.smooth_minutes), -1
+                self._smooth = SmoothTarget(60 * settings.smooth_minutes)
+                self._second = -1
             self._sample(self._smooth, cycle, untraded_kw)
             if self.target_kw is None:
                 self._standing_kw = self._smooth.standing_kw

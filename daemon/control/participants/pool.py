@@ -91,7 +91,8 @@ class Pool(Trader):
         self.context.book.place(self.slots[0], [*steps, Step(dearest.bid_per_mwh)])
 
     def follow(self, cycle: int) -> None:
-        holdings, slot = self.context.holdings, self.slots[0]
+        holdings = self.context.holdings
+        slot = self.slots[0]
         position_kw = holdings.kw.item(slot)
         self.due = NEVER
         if self._cluster_site:
@@ -122,7 +123,8 @@ class Pool(Trader):
 
     def resume(self, now_s: float, order: Dispatch | None) -> list[tuple[float, float]]:
         """As last reported or ordered, unless that has run out."""
-        held_kw, price = 0.0, self._settings.bid_per_mwh
+        held_kw = 0.0
+        price = self._settings.bid_per_mwh
         since_s = now_s - self.site.market.valid_for_s * self.context.time_scale
         if order:
             held_kw = (order.reduction_kw if order.position_kw is None else order.position_kw) or 0.0

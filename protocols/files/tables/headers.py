@@ -94,7 +94,8 @@ class _Page:
 
     def may_head(self, number: int) -> bool:
         """Names may be numbers, as in 'time,1,2', but then the line is unlike the row under it."""
-        row, line = self.rows[number], self.lines[number]
+        row = self.rows[number]
+        line = self.lines[number]
         if "date" in row.kinds or _RULE.fullmatch(line) or set(row.kinds) == {"missing"}:
             return False
         if self.spaced and re.search("[,;|]", line):

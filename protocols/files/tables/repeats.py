@@ -92,11 +92,13 @@ def order_and_clashes(
     is_new = np.append(True, times[1:] != times[:-1])
     later = np.flatnonzero(~is_new)
     firsts = np.flatnonzero(is_new)
-    rows, kept = order[later], order[firsts[firsts.searchsorted(later) - 1]]
+    rows = order[later]
+    kept = order[firsts[firsts.searchsorted(later) - 1]]
     if values is not None and later.size:
         same = (values[rows] == values[kept]) | (np.isnan(values[rows]) & np.isnan(values[kept]))
         clash = ~same.reshape(len(rows), -1).all(axis=1)
-        rows, kept = rows[clash], kept[clash]
+        rows = rows[clash]
+        kept = kept[clash]
     if rows.size:
         earliest = int(np.argmin(rows))
         line = table.lines[kept[earliest]]

@@ -134,7 +134,8 @@ class Table:
 
     def numbers_and_blemishes(self, column: str, allow_missing: bool, flag: str) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, and which of them are NaN because their cells were passed over."""
-        cells, declared = self.cells[column], self.layout.format.column(column)
+        cells = self.cells[column]
+        declared = self.layout.format.column(column)
         if declared.flags:
             codes, texts = distinct(cells)
             bare = [re.sub(declared.flags, "", text) for text in texts.to_pylist()]

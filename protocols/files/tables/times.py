@@ -148,7 +148,8 @@ def _stepped(table: Table) -> Times:
         step_s = 3600 * _HOURS_A_YEAR / len(table)
     elif step_s is None and re.fullmatch(r"\d*\.?\d+", layout.facts.get("step_h", "")):
         step_s = round(3600 * float(layout.facts["step_h"]))
-    start_s, zone = 0.0, UTC
+    start_s = 0.0
+    zone = UTC
     if re.fullmatch(r"(19[7-9]|20\d)\d", year := layout.facts.get("year", "")):
         zone = zone_of(table, [], literal=False)
         start_s = datetime(int(year), 1, 1, tzinfo=zone or UTC).timestamp()
@@ -158,7 +159,8 @@ def _stepped(table: Table) -> Times:
 def _as_written(table: Table, when: TimeColumns, needed: np.ndarray) -> tuple[Stamps, bool]:
     """All of the time but a column of hours, and whether it has dates."""
     cure = _time_cure(table)
-    stamps, is_dated = None, True
+    stamps = None
+    is_dated = True
     if when.stamp:
         stamps, is_dated = _stamp_column(table, when, needed)
     elif when.parts:
@@ -185,9 +187,12 @@ def _as_written(table: Table, when: TimeColumns, needed: np.ndarray) -> tuple[St
 
 
 def _stamp_column(table: Table, when: TimeColumns, needed: np.ndarray) -> tuple[Stamps, bool]:
-    column, time_format = when.stamp or "", table.hints.time_format or ""
+    column = when.stamp or ""
+    time_format = table.hints.time_format or ""
     is_number = table.layout.kind(column) == "number"
-    stamps, is_dated, why = None, True, "is not a time"
+    stamps = None
+    is_dated = True
+    why = "is not a time"
     if "%" in time_format:
         stamps = read_formatted(table, [column, *when.joined], time_format)
         why = f"is not a time in the format '{time_format}'"
@@ -268,7 +273,8 @@ def _days_from_parts(table: Table, when: TimeColumns, needed: np.ndarray) -> np.
         year = np.full(len(table), STAND_IN_YEAR)
     if not {"month", "day"} <= when.parts.keys():
         return days_s(year, np.ones(1), np.ones(1)) + (_part(table, when, "doy", needed) - 1) * 86_400
-    month, day = _part(table, when, "month", needed), _part(table, when, "day", needed)
+    month = _part(table, when, "month", needed)
+    day = _part(table, when, "day", needed)
     seconds = _in_pieces(days_s, year, month, day)
     impossible = np.isnan(seconds) & ~(np.isnan(year) | np.isnan(month) | np.isnan(day))
     cure = f"Name the columns of year, month and day with {table.hints.flag('time_columns')} A,B,C"
