@@ -8,7 +8,7 @@ Nothing is imported until it is used, since the daemon's own process needs a mod
 
 from typing import TYPE_CHECKING
 
-from gridtick.lazy import export_lazily
+from ..lazy import export_lazily
 
 if TYPE_CHECKING:
     from ..protocols.errors import InputError, Notice

@@ -5,7 +5,7 @@ Python decides what is shown, as blocks. The browser only draws them, and sets e
 
 from typing import TYPE_CHECKING
 
-from gridtick.lazy import export_lazily
+from ..lazy import export_lazily
 
 if TYPE_CHECKING:
     from .coalition.bid import show_bids
