@@ -14,6 +14,7 @@ _FEASIBLE_KW = 1e-7
 _TIED = 1e-9
 _LEAST_PIVOT = 1e-7
 _MOST_PIVOTS = 200
+_AWAY = np.array([1.0, -1.0])  # The way that a variable can move from its lower bound, and from its upper.
 _NEAREST = 48  # The long step seldom passes more bids than this, so only these are sorted at first.
 
 
@@ -32,7 +33,6 @@ class DualSimplex:
         self._matrix[-1, : self._count] = row
         self._matrix[-1, -1] = 1.0
         self._basis = np.append(self._basis, self._matrix.shape[1] - 1)
-        self._inverse = np.linalg.inv(self._matrix[:, self._basis])
         self._at_most = np.append(self._at_most, False)
 
     def solve(self, value: np.ndarray, most: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -47,17 +47,19 @@ class DualSimplex:
         most_slack[0] = 0.0
         value = np.concatenate((value, np.zeros(len(room))))
         most = np.concatenate((most, most_slack))
+        self._inverse = np.linalg.inv(matrix.take(basis, axis=1))  # Afresh, so that the pivots' errors do not add up.
         for _ in range(_MOST_PIVOTS):
-            duals = value[basis] @ self._inverse
-            reduced = value - duals @ matrix
+            duals = value[basis].dot(self._inverse)
+            reduced = value - duals.dot(matrix)
             distance = abs(reduced)
-            np.copyto(at_most, reduced > 0, where=distance > _TIED)
+            np.putmask(at_most, distance > _TIED, reduced > 0)
             x = most * at_most
             x[basis] = 0.0
-            x[basis] = basic = self._inverse @ (room - matrix @ x)
+            basic = self._inverse.dot(room - matrix.dot(x))
             excess = np.maximum(-basic, basic - most[basis])
             leaving = int(excess.argmax())
-            if excess[leaving] <= _FEASIBLE_KW:
+            if excess.item(leaving) <= _FEASIBLE_KW:
+                x[basis] = basic
                 return x[: self._count], duals
             is_over = basic.item(leaving) > 0
             if not self._pivot(leaving, is_over, excess.item(leaving), distance, most):
@@ -67,22 +69,27 @@ class DualSimplex:
     def _pivot(self, leaving: int, is_over: bool, excess: float, distance: np.ndarray, most: np.ndarray) -> bool:
         at_most, basis = self._at_most, self._basis
         # How much each variable mends the row by moving a kW away from its bound.
-        help_per_kw = self._inverse[leaving] @ self._matrix
-        help_per_kw *= np.where(at_most == is_over, -1.0, 1.0)
+        row = self._inverse[leaving] if is_over else -self._inverse[leaving]
+        help_per_kw = row.dot(self._matrix) * _AWAY.take(at_most.view(np.uint8))
         help_per_kw[basis] = 0.0
         helpers = ((help_per_kw > _LEAST_PIVOT) & (most > 0)).nonzero()[0]
-        help_per_kw = help_per_kw[helpers]
-        cost = distance[helpers] / help_per_kw
+        cost = distance[helpers] / help_per_kw[helpers]
 
-        order = np.arange(len(helpers))
-        nearest = cost.argpartition(_NEAREST)[:_NEAREST] if len(helpers) > _NEAREST else order
-        for tried in (nearest, order):
-            tried = tried[cost[tried].argsort(kind="stable")]
-            passed = int((help_per_kw[tried] * most[helpers[tried]]).cumsum().searchsorted(excess - _FEASIBLE_KW / 2))
+        for count in (_NEAREST, len(helpers)):
+            nearest = cost.argpartition(count)[:count] if count < len(helpers) else np.arange(len(helpers))
+            tried = helpers[nearest[cost[nearest].argsort(kind="stable")]]
+            passed = int((help_per_kw[tried] * most[tried]).cumsum().searchsorted(excess - _FEASIBLE_KW / 2))
             if passed < len(tried):
-                at_most[helpers[tried[:passed]]] ^= True
+                at_most[tried[:passed]] ^= True
                 at_most[basis[leaving]] = is_over
-                basis[leaving] = helpers[tried[passed]]
-                self._inverse = np.linalg.inv(self._matrix[:, basis])
+                self._enter(tried.item(passed), leaving)
                 return True
         return False
+
+    def _enter(self, entering: int, leaving: int) -> None:
+        """Puts a variable in the basis, at this place."""
+        self._basis[leaving] = entering
+        column = self._inverse.dot(self._matrix[:, entering])
+        row = self._inverse[leaving] / column.item(leaving)
+        self._inverse -= column[:, None] * row
+        self._inverse[leaving] = row

@@ -67,8 +67,8 @@ class Dispatcher:
         self.behind = len(chosen) > self._most
         if self.behind:
             chosen = self._most_urgent(chosen, state, cycle)
-            self._sent[:, chosen] = state[:, chosen]
-            holdings.paid[:, chosen] = holdings.table[:, chosen]
+            self._sent[:, chosen] = state.take(chosen, axis=1)
+            holdings.paid[:, chosen] = holdings.table.take(chosen, axis=1)
         else:
             self._sent[:] = state
             holdings.paid[:] = holdings.table

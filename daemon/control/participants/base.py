@@ -166,11 +166,12 @@ class Trader(Consumer):
         """An older bid does not replace a newer one."""
         if (cycle := cycle_at(ts)) < self._bid_cycle:
             return
-        self._bid_cycle = self.context.holdings.bid_in[self.slots[0]] = cycle
-        self.bid_until = cycle + 1 + round(bid.valid_for_s * CYCLES_PER_S) if bid.valid_for_s else cycle
-        book = self.context.book
-        if self.bid_until < book.expiry:
-            book.expiry = self.bid_until
+        context = self.context
+        self._bid_cycle = context.holdings.bid_in[self.slots[0]] = cycle
+        valid_for_s = bid.valid_for_s
+        self.bid_until = cycle + 1 + round(valid_for_s * CYCLES_PER_S) if valid_for_s else cycle
+        if self.bid_until < context.book.expiry:
+            context.book.expiry = self.bid_until
         self.place(bid)
 
     def drop_bid(self) -> None:
