@@ -4,11 +4,11 @@ pandapower's `__init__` imports all of it, with its plotting and converters. Tha
 much of a daemon's memory.
 """
 
+import contextlib
 import functools
 import importlib
 import importlib.util
 import sys
-import warnings
 from types import ModuleType
 from typing import Any
 
@@ -33,5 +33,5 @@ def _private_copy() -> ModuleType | None:
     finally:
         for name in [name for name in sys.modules if name.partition(".")[0] == "pandapower"]:
             del sys.modules[name]
-        # The whole package will register its accessor with pandas a second time.
-        warnings.filterwarnings("ignore", "registration of accessor .*pandapower", UserWarning)
+        with contextlib.suppress(KeyError, AttributeError):
+            del sys.modules["pandas"].Series.geojson  # Or pandas would warn when the whole package registers it again.

@@ -294,7 +294,8 @@ class LineState(BaseModel):
 
 
 class GridState(Message):
-    """A power flow. `baseline_head_kw` is the head power with every reduction put back, by the sensitivities."""
+    """A power flow. `measured_head_kw` is the head meter's figure for the same state, while that is believed.
+    `baseline_head_kw` is the head power with every reduction put back, by the sensitivities."""
 
     kind = "grid"
     head_kw: float
@@ -312,6 +313,11 @@ class GridState(Message):
     widened_limits: list[str]
     binding_limits: list[str]
     every_bus: BusColumns | None = None
+    measured_head_kw: float | None = None
+
+    @property
+    def best_head_kw(self) -> float:
+        return self.head_kw if self.measured_head_kw is None else self.measured_head_kw
 
 
 class Statement(Message):

@@ -89,7 +89,7 @@ class Diagram:
         size = 5 if len(buses) < _SAMPLED_BUSES / 2 else 2
         return self._points(buses) | {"marker": {"color": MUTED, "size": size}, "hovertext": about}
 
-    def _labels(self, words: dict[Bus, str], position: str, size: int) -> Trace:
+    def _labels(self, words: dict[Bus, str], position: str | list[str], size: int) -> Trace:
         """An unseen marker keeps the words clear of the bus."""
         return self._points(words) | {
             "mode": "markers+text",
@@ -145,27 +145,28 @@ class Diagram:
             for unit in units:
                 names[unit.bus].append(unit.id if len(unit.id) <= 18 else f"{unit.id[:17]}…")
         if len(names) <= _NAMED:
-            data.append(self._labels(self._staggered(names), "middle right" if self._upright else "top center", 11))
+            labels = {
+                bus: f"{ids[0]} +{len(ids) - 1}" if len(ids) > 2 else ", ".join(ids) for bus, ids in names.items()
+            }
+            positions = "middle right" if self._upright else self._apart(labels)
+            data.append(self._labels({bus: plain(label) for bus, label in labels.items()}, positions, 11))
         return data
 
-    def _staggered(self, names: dict[Bus, list[str]]) -> dict[Bus, str]:
-        """A label that would run into the one before it in its row is lifted by a line."""
+    def _apart(self, labels: dict[Bus, str]) -> list[str]:
+        """Each label's position. One that would run into the one before it in its row goes under its bus."""
         at = self._layout.at
-        labels = {}
         columns = [x for x, _ in at.values()]
         letter = (max(columns) - min(columns)) / _LETTERS_ACROSS
+        positions = dict.fromkeys(labels, "top center")
         taken_until: dict[float, float] = {}
-        for bus in sorted(names, key=at.__getitem__):
-            ids = names[bus]
-            (x, row) = at[bus]
-            label = f"{ids[0]} +{len(ids) - 1}" if len(ids) > 2 else ", ".join(ids)
-            half = (len(label) + 1) / 2 * letter
-            labels[bus] = plain(label)
-            if not self._upright and x - half < taken_until.get(row, -np.inf):
-                labels[bus] += "<br> "
+        for bus in sorted(labels, key=at.__getitem__):
+            x, row = at[bus]
+            half = (len(labels[bus]) + 1) / 2 * letter
+            if x - half < taken_until.get(row, -np.inf):
+                positions[bus] = "bottom center"
             else:
                 taken_until[row] = x + half
-        return labels
+        return list(positions.values())
 
     def _about(self, bus: dict[str, Any]) -> str:
         rows = [f"Bus {plain(bus['bus'])}", *map(plain, self._ids_at.get(bus["bus"], [])[:8])]

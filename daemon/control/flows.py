@@ -147,6 +147,7 @@ def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: C
         buses = _notable_buses(feeder, flow.voltage_pu)
         lines = _notable_lines(feeder, amperes)
         every_bus = {"bus": list(feeder.buses), "voltage_pu": table[1].tolist(), "price_per_mwh": table[2].tolist()}
+    best_head_kw = flow.head_kw if request.head_kw is None else request.head_kw
     # Validating plain dicts in one call is several times quicker than making each bus's and line's model.
     fields = {
         "ts": request.ts,
@@ -154,7 +155,7 @@ def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: C
         "head_kvar": round(flow.head_kvar, 3),
         "loss_kw": round(flow.loss_kw, 3),
         "reference_head_kw": round(result.reference.head_kw, 3),
-        "baseline_head_kw": round(flow.head_kw + float(network.head_per_kw @ request.reduction_kw), 3),
+        "baseline_head_kw": round(best_head_kw + float(network.head_per_kw @ request.reduction_kw), 3),
         "wind_kw": round(request.wind_kw, 3),
         "shortage_kw": round(request.shortage_kw, 3),
         "reduction_kw": round(float(request.reduction_kw.sum()), 3),
@@ -169,6 +170,8 @@ def grid_state(feeder: Feeder, result: FlowResult, auction: Auction, clearing: C
         "widened_limits": list(network.widened[:LISTED_BUSES]),
         "binding_limits": [network.names[row] for row in np.flatnonzero(clearing.limit_prices > 0)],
     }
+    if request.head_kw is not None:
+        fields["measured_head_kw"] = request.head_kw
     return GridState.model_validate(fields)
 
 

@@ -52,7 +52,7 @@ def _play(recording: Recording, results: Results) -> dict[str, Any]:
             print(json.dumps({"id": packet.address} | body.model_dump(exclude_unset=True)), file=orders)
         elif isinstance(body, GridState):
             results.write_minute(_as_minute(body))
-            spread.add(np.array([[body.head_kw, body.baseline_head_kw]]), np.ones(1))
+            spread.add(np.array([[body.best_head_kw, body.baseline_head_kw]]), np.ones(1))
 
     with (
         closing(Ledger(results.ledger)) as ledger,
@@ -65,7 +65,7 @@ def _play(recording: Recording, results: Results) -> dict[str, Any]:
 def _as_minute(flow: GridState) -> Minute:
     return Minute(
         time=(flow.ts or 0) // 60 * 60,
-        head_kw=flow.head_kw,
+        head_kw=flow.best_head_kw,
         baseline_head_kw=flow.baseline_head_kw,
         shortage_kw=flow.shortage_kw,
         reduction_kw=flow.reduction_kw,

@@ -12,7 +12,7 @@ from .last_minute import LastMinute
 
 OLD_S = 3.0  # The daemon sends its status every second.
 _FLOWS_KEPT = 1440
-_SUMS = ("ts", "head_kw", "baseline_head_kw", "wind_kw", "shortage_kw", "reduction_kw", "busy_servers")
+_SUMS = ("ts", "baseline_head_kw", "wind_kw", "shortage_kw", "reduction_kw", "busy_servers")
 
 
 class Watch:
@@ -51,7 +51,8 @@ class Watch:
                 if not self.history or self.history[-1]["ts"] != body.ts:
                     price = {bus.bus: bus.price_per_mwh for bus in body.buses}
                     prices = {str(trader.bus): price.get(trader.bus) for trader in self.site.traders}
-                    self.history.append({name: getattr(body, name) for name in _SUMS} | {"price_per_mwh": prices})
+                    row = {name: getattr(body, name) for name in _SUMS}
+                    self.history.append(row | {"head_kw": body.best_head_kw, "price_per_mwh": prices})
 
     def _is_of_this_feeder(self, flow: GridState) -> bool:
         """The broker may have kept one from before the site file changed."""

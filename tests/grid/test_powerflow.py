@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tomllib
 from dataclasses import replace
 from pathlib import Path
@@ -83,3 +85,21 @@ def test_the_feeder_that_ships_with_gridtick_is_pandapowers():
     assert [line.series_pu for line in ours.lines] == pytest.approx(
         [line.series_pu for line in theirs.lines], rel=1e-12
     )
+
+
+USERS_SCRIPT = """
+import sys, warnings
+from gridtick.grid.newton import solver_notice
+assert solver_notice() is None and "pandapower.plotting" not in sys.modules
+warnings.simplefilter("error", UserWarning)
+import pandapower
+net = pandapower.networks.case33bw()
+pandapower.runpp(net, numba=False)
+print(net.res_bus.vm_pu.min(), pandapower.auxiliary.__name__)
+"""
+
+
+@pytest.mark.slow
+def test_a_user_gets_all_of_pandapower_after_gridtick_has_taken_only_its_solver():
+    lowest_pu, module = subprocess.check_output([sys.executable, "-c", USERS_SCRIPT], text=True).split()
+    assert (float(lowest_pu), module) == (pytest.approx(0.9131, abs=1e-4), "pandapower.auxiliary")

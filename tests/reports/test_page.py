@@ -16,7 +16,7 @@ from browser import PHONE, open_page, rows
 from gridtick.daemon.books.ledger import Ledger
 from gridtick.experiments.offline import replay
 from gridtick.experiments.page_process import listen
-from gridtick.experiments.scenario import Scenario
+from gridtick.experiments.scenario import Scenario, load_scenario
 from gridtick.grid import load_feeder
 from gridtick.protocols import InputError, Packet, load_site
 from gridtick.protocols.messages import Dispatch, HeadReading, PoolReport, Status
@@ -190,3 +190,14 @@ def test_every_bus_has_a_place_of_its_own(network):
 def test_a_port_that_is_taken_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="--page: cannot listen"):
         listen(str(taken.getsockname()[1]), "--page")
+
+
+def test_with_a_head_meter_the_history_shows_what_it_measured():
+    scenario = load_scenario("field33", None, duration="70s", settings={"simulation.turbulence_hz": 1})
+    watch, posted = Watch(scenario.site), []
+    replay(scenario, None, on_posted=posted.append)
+    flow = [body for body in posted if body.kind == "grid"][-1]
+    target_kw = [body.target_kw for body in posted if body.kind == "dispatch" and body.target_kw][-1]
+    watch.receive(Packet("", flow))
+    assert abs(flow.head_kw - target_kw) > 10  # The power flow has the turbines' curves and the lines wrong.
+    assert watch.history[-1]["head_kw"] == pytest.approx(target_kw, abs=5)
