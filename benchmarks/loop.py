@@ -123,7 +123,8 @@ def table(_: Path) -> None:
     left = pd.concat(frames).pivot(
         index=rows, columns=["simulation.head.hz", "pools.dc31.true_gain"], values="target_left"
     )
-    print(f"\nLeft, in per cent, over 8 minutes\n{(100 * left.sort_index(axis=1)).round(1)}", flush=True)
+    per_cent = (100 * left.sort_index(axis=1)).round(1)
+    print(f"\nLeft, in per cent, over 8 minutes\n{per_cent.to_string()}", flush=True)
 
 
 def steps(_: Path) -> None:
