@@ -85,7 +85,8 @@ class _Plant:
         period = slice(round(_LEAD_IN_S * per_s), round((_LEAD_IN_S + seconds) * per_s))
         gaps_s = random.uniform(0.8, 1.2, math.ceil(seconds / step_every_s / 0.8)) * step_every_s
         starts = period.start + (gaps_s.cumsum() * per_s).astype(int)
-        self.steps = starts[starts < period.stop].tolist()
+        # The daemon stops at the period's end, so the last step needs as long for its answer as any other.
+        self.steps = starts[starts < period.stop - 0.8 * step_every_s * per_s].tolist()
 
         # Each step is within one cycle's ramp.
         levels_kw = 150 + 4 * (np.arange(len(self.steps) + 1) % 2) + random.uniform(0, 2, len(self.steps) + 1)
@@ -212,8 +213,9 @@ def highest_rate(setting: Setting) -> Iterator[Row]:
 
 
 def _details(played: Played) -> dict[str, object]:
+    answered_ms = played.answers_ms[~np.isnan(played.answers_ms)]
     return {
-        "median_ms": float(np.nanmedian(played.answers_ms)),
+        "median_ms": float(np.median(answered_ms)) if len(answered_ms) else None,
         "steps": len(played.answers_ms),
         "unanswered": played.unanswered,
         "energy_error_percent": 100 * played.energy_error,
