@@ -90,6 +90,13 @@ class Links:
         return "; ".join(filter(None, (self._devices.fault, self._gateway.fault))) or None
 
     @property
+    def input_fault(self) -> str | None:
+        """The ledger's link is left out, since it has a backlog to read after any outage."""
+        if self.market.is_behind or (self._devices and self._devices.is_behind):
+            return "it comes faster than it can be read, so it is late and the broker may drop some. Send less of it"
+        return None
+
+    @property
     def connected_s(self) -> float:
         """For how long every link that trading needs has been up, as of the last tick."""
         return time.monotonic() - self._connected_at

@@ -190,6 +190,7 @@ class Service:
                 "power flow": self.flows.fault,
                 "settlement": self._books.fault,
                 "broker": self.links.fault,
+                "input": self.links.input_fault,
                 "ledger": self._writer.fault if ready else None,
                 "clock": self._cycles.watch.fault,
                 "solver": self._controller.solver_fault,

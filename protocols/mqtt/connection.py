@@ -23,6 +23,7 @@ from .frames import DISCONNECT, PING, PINGRESP, PUBACK, Incoming, Outgoing, Spli
 
 MAX_FILTERS = 8  # In one SUBSCRIBE. Hosted brokers take no more.
 _READ_BYTES = 65_536  # At a time, so that the cycles go on between the parts of a flood.
+_FULL_READS = 64  # In a row. That is 4 MB with no catching up, which is more than a burst.
 _LOOK_EVERY_S = 0.1
 _FIRST_ANSWER_S = 3.0
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -69,6 +70,7 @@ class Connection:
         self._unwritten = bytearray()
         self._written_at = time.monotonic()
         self._quiet_s = 0.0
+        self._full_reads = 0
         self._end: Exception | None = None
         self._ended = asyncio.Event()
 
@@ -94,6 +96,11 @@ class Connection:
     @property
     def has_room(self) -> bool:
         return not self._unwritten
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether messages keep coming faster than they are read."""
+        return self._full_reads >= _FULL_READS
 
     async def run(self, filters: list[str], qos: int, on_open: Callable[[list[str]], None]) -> None:
         """Until it breaks, which raises HungUp, Silent or aiomqtt's error. `on_open` gets the filters refused."""
@@ -124,7 +131,11 @@ class Connection:
 
     def read(self) -> None:
         """Take what has arrived, if anything has."""
-        if self._ended.is_set() or not (data := self._receive()):
+        if self._ended.is_set():
+            return
+        data = self._receive()
+        self._full_reads = self._full_reads + 1 if len(data) >= _READ_BYTES else 0
+        if not data:
             return
         self._quiet_s = 0.0
         try:

@@ -125,6 +125,10 @@ class Link:
         return self._refusals.fault
 
     @property
+    def is_behind(self) -> bool:
+        return self._connection is not None and self._connection.is_behind
+
+    @property
     def unacknowledged(self) -> int:
         return len(self._unacknowledged)
 

@@ -1,8 +1,10 @@
 """Fast input with no socket: the framing, the thinning of a flood, and the merging that keeps energy."""
 
+import io
 import json
 from collections import Counter
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -12,6 +14,8 @@ from gridtick.daemon.service.feed import Feed
 from gridtick.daemon.service.ledger_writer import LatestPayloads
 from gridtick.protocols import Packet
 from gridtick.protocols.messages import HeadReading, Target, WindSample
+from gridtick.protocols.mqtt.broker import Broker
+from gridtick.protocols.mqtt.connection import Connection, Events, Login
 from gridtick.protocols.mqtt.frames import Incoming, Outgoing, Splitter, acknowledgement, publish_packet
 from gridtick.protocols.mqtt.intake import Intake, Losses
 from gridtick.protocols.mqtt.merging import Merger, Sample
@@ -36,6 +40,21 @@ def test_a_stream_gives_the_same_messages_wherever_it_is_cut(shapes, dice):
         others += more
         stream = stream[cut:]
     assert (messages, others) == (sent, [acknowledgement(7)] * len(sent))
+
+
+async def test_a_connection_is_behind_from_when_a_flood_outlasts_a_burst_until_it_has_caught_up():
+    packet = publish_packet(Outgoing("t", "x" * 1000))
+    waiting = io.BytesIO(packet * 6000)
+    heard = []
+    events = Events(heard.extend, print, print, print)
+    connection = Connection(Broker("127.0.0.1", 1883), Login("id", False, None, 5, 5), events)
+    connection._paho.socket = lambda: SimpleNamespace(recv=waiting.read)  # Nothing is opened.
+    behind_at_mb = []
+    while len(heard) < 6000:
+        connection.read()
+        if connection.is_behind:
+            behind_at_mb.append(waiting.tell() / 1e6)
+    assert (round(behind_at_mb[0]), round(behind_at_mb[-1]), connection.is_behind) == (4, 6, False)
 
 
 def read(topics, *messages):
