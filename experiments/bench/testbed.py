@@ -83,10 +83,11 @@ class _Plant:
         self.per_s = per_s
         self.count = round((_LEAD_IN_S + seconds + 1) * per_s)
         period = slice(round(_LEAD_IN_S * per_s), round((_LEAD_IN_S + seconds) * per_s))
-        gaps_s = random.uniform(0.8, 1.2, math.ceil(seconds / step_every_s / 0.8)) * step_every_s
+        shortest_gap_s, longest_gap_s = 0.8 * step_every_s, 1.2 * step_every_s
+        gaps_s = random.uniform(shortest_gap_s, longest_gap_s, math.ceil(seconds / shortest_gap_s))
         starts = period.start + (gaps_s.cumsum() * per_s).astype(int)
         # The daemon stops at the period's end, so the last step needs as long for its answer as any other.
-        self.steps = starts[starts < period.stop - 0.8 * step_every_s * per_s].tolist()
+        self.steps = starts[starts < period.stop - shortest_gap_s * per_s].tolist()
 
         # Each step is within one cycle's ramp.
         levels_kw = 150 + 4 * (np.arange(len(self.steps) + 1) % 2) + random.uniform(0, 2, len(self.steps) + 1)
