@@ -1,39 +1,31 @@
 """The clearing with no limits, by merit order. On a few bids, plain Python is several times quicker than a solver."""
 
 import math
+from collections.abc import Sequence
 
 KW = 1e-6  # Smaller differences in power, or in price, are noise.
 PRICE = 1e-6
 
+Rank = tuple[float, int]  # A bid's price at the head, and its column.
+
 
 def clear_by_merit(
-    bids: list[float], quantities_kw: list[float], factors: list[float], buys: list[bool]
+    bids: Sequence[float], quantities_kw: Sequence[float], factors: list[float], buys: list[bool]
 ) -> tuple[list[float], float] | None:
     """The positions and the price at the head, or None where bids tie, and so leave a choice.
 
     A kW is worth its factor in kW at the head. Buyers are served from the highest bid down, by sellers from the lowest
     up, for as long as the bid is above the ask.
     """
-    buyers, sellers = [], []
+    buyers: list[Rank] = []
+    sellers: list[Rank] = []
     for column, kw in enumerate(quantities_kw):
         if kw > 0:
-            (buyers if buys[column] else sellers).append((bids[column] / factors[column], column))
-    waiting_buyers = sorted(buyers)
-    waiting_sellers = sorted(sellers, reverse=True)
-
-    positions = [0.0] * len(bids)
-    while waiting_buyers and waiting_sellers and waiting_buyers[-1][0] > waiting_sellers[-1][0]:
-        buyer, seller = waiting_buyers[-1][1], waiting_sellers[-1][1]
-        wanted_kw = (quantities_kw[buyer] - positions[buyer]) * factors[buyer]
-        offered_kw = (quantities_kw[seller] - positions[seller]) * factors[seller]
-        if wanted_kw <= offered_kw:
-            positions[buyer] = quantities_kw[buyer]
-            positions[seller] = min(positions[seller] + wanted_kw / factors[seller], quantities_kw[seller])
-            waiting_buyers.pop()
-        else:
-            positions[seller] = quantities_kw[seller]
-            positions[buyer] = min(positions[buyer] + offered_kw / factors[buyer], quantities_kw[buyer])
-            waiting_sellers.pop()
+            side = buyers if buys[column] else sellers
+            side.append((bids[column] / factors[column], column))
+    buyers.sort()
+    sellers.sort()
+    positions = _match(buyers[:], sellers[::-1], quantities_kw, factors)
 
     low = -math.inf
     high = math.inf
@@ -41,15 +33,42 @@ def clear_by_merit(
     for at_head, column in buyers + sellers:
         holds = positions[column] > KW
         has_spare = positions[column] + KW < quantities_kw[column]
-        if has_spare if buys[column] else holds:
-            low = max(low, at_head)
-        if holds if buys[column] else has_spare:
-            high = min(high, at_head)
+        if at_head > low and (has_spare if buys[column] else holds):
+            low = at_head
+        if at_head < high and (holds if buys[column] else has_spare):
+            high = at_head
         if holds or has_spare:
             in_play.append(column)
     energy = next_kw_price(low, high)
-    at_the_margin = [column for column in in_play if abs(energy * factors[column] - bids[column]) < PRICE]
-    return None if len(at_the_margin) > 1 else (positions, energy)
+
+    at_the_margin = 0
+    for column in in_play:
+        if -PRICE < energy * factors[column] - bids[column] < PRICE:
+            at_the_margin += 1
+    return None if at_the_margin > 1 else (positions, energy)
+
+
+def _match(
+    buyers: list[Rank], sellers: list[Rank], quantities_kw: Sequence[float], factors: list[float]
+) -> list[float]:
+    """The best of each side is last, and leaves its list once it is served."""
+    positions = [0.0] * len(factors)
+    while buyers and sellers and buyers[-1][0] > sellers[-1][0]:
+        buyer = buyers[-1][1]
+        seller = sellers[-1][1]
+        wanted_kw = (quantities_kw[buyer] - positions[buyer]) * factors[buyer]
+        offered_kw = (quantities_kw[seller] - positions[seller]) * factors[seller]
+        if wanted_kw <= offered_kw:
+            buyers.pop()
+            served, other, at_head_kw = buyer, seller, wanted_kw
+        else:
+            sellers.pop()
+            served, other, at_head_kw = seller, buyer, offered_kw
+        positions[served] = quantities_kw[served]
+        positions[other] += at_head_kw / factors[other]
+        if positions[other] > quantities_kw[other]:
+            positions[other] = quantities_kw[other]
+    return positions
 
 
 def next_kw_price(low: float, high: float) -> float:

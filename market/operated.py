@@ -5,13 +5,14 @@ only a matter of who pays: buyers take over from the operator whatever they bid 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..grid import Network
-from .auction import Auction, Clearing, Mode
+from .auction import Auction, Mode
+from .award import Award
 from .program import SolverFailure
 
 _ANY_KW = 1e8
@@ -25,8 +26,8 @@ _YIELDS = 4
 _OWN_BUYS = [True, False] * 3
 
 
-@dataclass(frozen=True, eq=False)
-class OperatedClearing(Clearing):
+@dataclass(eq=False, slots=True)
+class OperatedAward(Award):
     """`short_kw` is what the moves lack of the need: positive where head power stays too high. `unrelieved` are the
     rows that stay broken. `rent_per_h` is what the limits that had room to give earn."""
 
@@ -44,7 +45,7 @@ class OperatedAuction:
         network: Network,
         buses: Sequence[int],
         buys: Sequence[bool],
-        cover: np.ndarray,
+        cover: Sequence[bool],
         mode: Mode,
         bid_per_mwh: float,
     ) -> None:
@@ -52,92 +53,139 @@ class OperatedAuction:
         self.auction = Auction(network, [*buses, *[0] * own], [*buys, *_OWN_BUYS], mode, [*cover, *[True] * own])
         self._count = len(buses)
         self._bid = bid_per_mwh
-        self._factor = self.auction.factor[: self._count]
-        self._cover = np.flatnonzero(cover)
-        self._sellers = np.flatnonzero(~np.asarray(buys, dtype=bool))
+        self.factors: list[float] = self.auction.factor[: self._count].tolist()
+        self._cover = [column for column, is_cover in enumerate(cover) if is_cover]
+        self._real = [column for column, is_cover in enumerate(cover) if not is_cover]
+        self._sellers = [column for column, buying in enumerate(buys) if not buying]
         self._sign = np.where(buys, 1.0, -1.0)
         self._is_open = mode != "off"
-        own_prices = [bid_per_mwh, -bid_per_mwh, 0.0, 0.0, -bid_per_mwh / 2, bid_per_mwh / 2]
-        self._prices = np.append(np.zeros(self._count), own_prices)
+        self._own_prices = [bid_per_mwh, -bid_per_mwh, 0.0, 0.0, -bid_per_mwh / 2, bid_per_mwh / 2]
         self.set_room(network.room)
-
-    @property
-    def limit_per_kw(self) -> np.ndarray:
-        return self.auction.limit_per_kw[:, : self._count]
 
     def set_room(self, room: np.ndarray) -> None:
         """By row, with no market. Where it is negative, relief is bought."""
         self._room = room
-        self._broken = np.flatnonzero(room < 0)
+        self._free_kw = self.auction.free_kw(room)
         self.auction.set_room(room)
 
-    def clear(
-        self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray, least_kw: float, most_kw: float
-    ) -> OperatedClearing:
-        """The real moves are to lower head power by `least_kw` to `most_kw`."""
-        count, cover = self._count, self._cover
-        quantities = np.zeros(len(self._prices))
-        if self._is_open:
-            quantities[:count] = quantity_kw
-        self._prices[:count] = bid_per_mwh
-        floor = self._cheapest_ask(bid_per_mwh, quantities)
+    def award(
+        self,
+        bid_per_mwh: Sequence[float],
+        quantity_kw: Sequence[float],
+        least_kw: float,
+        most_kw: float,
+        given_kw: Mapping[int, float] | None = None,
+    ) -> OperatedAward:
+        """The real moves are to lower head power by `least_kw` to `most_kw`.
 
-        cover_bids = bid_per_mwh[cover] / self._factor[cover]
-        wanted_kw = quantities[cover]
-        in_auction_kw = 0.0
-        if most_kw > max(least_kw, 0.0):
-            in_auction_kw = self._beyond_the_need(cover_bids, wanted_kw * (cover_bids >= floor), least_kw, most_kw)
-        quantities[cover] = in_auction_kw
-        needed_kw = min(max(least_kw, 0.0), most_kw)
+        `given_kw` are further moves, by column, that are settled already. They only take room from the limits.
+        """
+        count, factors = self._count, self.factors
+        prices = [*bid_per_mwh, *self._own_prices]
+        wanted_kw = quantity_kw if self._is_open else [0.0] * count
+        quantities = [*wanted_kw, *[0.0] * len(_OWN_BUYS)]
+        floor = self._cheapest_ask(prices, quantities)
+        for column in self._cover:
+            quantities[column] = 0.0
+        from_kw = least_kw if least_kw > 0 else 0.0
+        if most_kw > from_kw:
+            self._offer_beyond_the_need(prices, wanted_kw, floor, from_kw, most_kw, quantities)
+        needed_kw = from_kw if from_kw < most_kw else most_kw
         quantities[count + _NEEDS + (needed_kw < 0)] = abs(needed_kw)
 
-        unrelieved: tuple[int, ...] = ()
-        if self._broken.size:
-            clearing, unrelieved = self._with_relief(quantities, least_kw - needed_kw, most_kw - needed_kw)
+        if self._reach_kw(quantities, given_kw) <= self._free_kw:
+            result = _operated(self.auction.award(prices, quantities, is_free=True))
         else:
-            clearing = self.auction.clear(self._prices, quantities)
+            result = self._near_limits(prices, quantities, least_kw - needed_kw, most_kw - needed_kw, given_kw)
 
-        own_kw = clearing.position_kw[count:].tolist()
-        position_kw = clearing.position_kw[:count]
-        price = clearing.price_per_mwh[:count]
-        cover_price = max(clearing.energy_per_mwh, floor)
-        position_kw[cover] += (wanted_kw - in_auction_kw) * (cover_bids >= cover_price)
-        price[cover] = (cover_price if floor < math.inf else clearing.energy_per_mwh) * self._factor[cover]
-        short_kw = needed_kw - (own_kw[_NEEDS] - own_kw[_NEEDS + 1]) - (own_kw[_YIELDS] - own_kw[_YIELDS + 1])
-        rent_per_h = float(clearing.limit_prices @ np.maximum(self._room, 0.0)) / 1000
-        buys_relief = bool(self._broken.size and clearing.limit_prices[self._broken].any())
-        return OperatedClearing(
-            position_kw,
-            price,
-            clearing.energy_per_mwh,
-            clearing.limit_prices,
-            short_kw,
-            unrelieved,
-            buys_relief,
-            rent_per_h,
-        )
+        own_kw = result.position_kw[count:]
+        result.short_kw = needed_kw - (own_kw[_NEEDS] - own_kw[_NEEDS + 1]) - (own_kw[_YIELDS] - own_kw[_YIELDS + 1])
+        result.position_kw = position_kw = result.position_kw[:count]
+        result.price_per_mwh = price = result.price_per_mwh[:count]
+        energy = result.energy_per_mwh
+        cover_price = energy if energy > floor else floor
+        for column in self._cover:
+            if prices[column] / factors[column] >= cover_price:
+                position_kw[column] += wanted_kw[column] - quantities[column]
+            price[column] = (cover_price if floor < math.inf else energy) * factors[column]
+        return result
 
-    def _cheapest_ask(self, bid_per_mwh: np.ndarray, quantity_kw: np.ndarray) -> float:
+    def _cheapest_ask(self, prices: list[float], quantities: list[float]) -> float:
         """At the head. The operator sells no cover for less, and none at all if there is no real seller."""
-        sellers = self._sellers
-        asks = (bid_per_mwh[sellers] / self._factor[sellers])[quantity_kw[sellers] > 0]
-        return max(asks.item(asks.argmin()), 0.0) if asks.size else math.inf
+        cheapest = math.inf
+        for column in self._sellers:
+            ask = prices[column] / self.factors[column]
+            if quantities[column] > 0 and ask < cheapest:
+                cheapest = ask
+        return cheapest if cheapest > 0 else 0.0
 
-    def _beyond_the_need(self, bids: np.ndarray, wanted_kw: np.ndarray, least_kw: float, most_kw: float) -> np.ndarray:
-        """The part of each buyer's cover that calls for moves of its own. The highest bids fall within the need."""
-        order = (-bids).argsort(kind="stable")
-        factor = self._factor[self._cover]
-        at_head_kw = np.append(0.0, (wanted_kw * factor)[order].cumsum()).clip(max(least_kw, 0.0), most_kw)
-        beyond_kw = np.empty(len(order))
-        beyond_kw[order] = np.diff(at_head_kw)
-        return np.minimum(beyond_kw / factor, wanted_kw)
+    def _offer_beyond_the_need(
+        self,
+        prices: list[float],
+        wanted_kw: Sequence[float],
+        floor: float,
+        least_kw: float,
+        most_kw: float,
+        quantities: list[float],
+    ) -> None:
+        """Put in `quantities` the cover that calls for moves of its own. The highest bids fall within the need."""
+        factors = self.factors
+        at_head_kw = 0.0
+        before_kw = least_kw
+        for column in sorted(self._cover, key=lambda column: -prices[column] / factors[column]):
+            if prices[column] / factors[column] < floor:
+                break
+            at_head_kw += wanted_kw[column] * factors[column]
+            after_kw = min(max(at_head_kw, least_kw), most_kw)
+            quantities[column] = min((after_kw - before_kw) / factors[column], wanted_kw[column])
+            before_kw = after_kw
 
-    def _with_relief(self, quantities: np.ndarray, least_kw: float, most_kw: float) -> tuple[Clearing, tuple[int, ...]]:
-        """Head power may move by `least_kw` to `most_kw` beyond the need at no cost."""
-        count, broken = self._count, self._broken
-        affordable = -self._sign * self._prices[:count] <= self._bid * self._factor
-        relief = np.maximum(-self.limit_per_kw[broken], 0.0) * (quantities[:count] * affordable)
-        asked = np.minimum(-self._room[broken], _WITHIN_REACH * relief.sum(axis=1))
+    def _reach_kw(self, quantities: list[float], given_kw: Mapping[int, float] | None) -> float:
+        """All the real moves that there could be."""
+        reach_kw = sum(given_kw.values()) if given_kw else 0.0
+        for column in self._real:
+            reach_kw += quantities[column]
+        return reach_kw
+
+    def _near_limits(
+        self,
+        prices: list[float],
+        quantities: list[float],
+        least_kw: float,
+        most_kw: float,
+        given_kw: Mapping[int, float] | None,
+    ) -> OperatedAward:
+        """For the limits' sake, head power may move by `least_kw` to `most_kw` beyond the need at no cost."""
+        room = self._room
+        if given_kw:
+            room = room - self.auction.limit_per_kw[:, list(given_kw)].dot(list(given_kw.values()))
+        broken = (room < 0).nonzero()[0]
+        try:
+            if broken.size:
+                result = self._with_relief(prices, quantities, least_kw, most_kw, room, broken)
+            else:
+                self.auction.set_room(room)
+                result = _operated(self.auction.award(prices, quantities))
+        finally:
+            self.auction.set_room(self._room)
+        if result.limit_prices is not None:
+            result.rent_per_h = float(result.limit_prices @ np.maximum(room, 0.0)) / 1000
+            result.buys_relief = bool(result.limit_prices[broken].any())
+        return result
+
+    def _with_relief(
+        self,
+        prices: list[float],
+        quantities: list[float],
+        least_kw: float,
+        most_kw: float,
+        room: np.ndarray,
+        broken: np.ndarray,
+    ) -> OperatedAward:
+        count = self._count
+        affordable = -self._sign * prices[:count] <= self._bid * self.auction.factor[:count]
+        relief = np.maximum(-self.auction.limit_per_kw[broken, :count], 0.0) * (affordable * quantities[:count])
+        asked = np.minimum(-room[broken], _WITHIN_REACH * relief.sum(axis=1))
         helps = relief.any(axis=0)
         if (helps & (self._sign < 0)).any():
             quantities[count + _ALLOWS] = min(most_kw, _ANY_KW)
@@ -146,13 +194,18 @@ class OperatedAuction:
             quantities[count + _ALLOWS + 1] = min(-least_kw, _ANY_KW)
             quantities[count + _YIELDS + 1] = _ANY_KW
 
-        room = self._room.copy()
         for share in _RELIEF_TRIED:
-            room[broken] = -share * asked
-            self.auction.set_room(room)
+            tried = room.copy()
+            tried[broken] = -share * asked
+            self.auction.set_room(tried)
             try:
-                clearing = self.auction.clear(self._prices, quantities)
+                result = _operated(self.auction.award(prices, quantities))
             except SolverFailure:
                 continue
-            return clearing, tuple(broken[room[broken] > self._room[broken]].tolist())
+            result.unrelieved = tuple(broken[tried[broken] > room[broken]].tolist())
+            return result
         raise SolverFailure("HiGHS found no optimum, even with no relief asked for")
+
+
+def _operated(award: Award) -> OperatedAward:
+    return OperatedAward(award.position_kw, award.price_per_mwh, award.energy_per_mwh, award.limit_prices)

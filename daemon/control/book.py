@@ -4,11 +4,10 @@ A participant trades through one or two legs, and each step of a leg's bid is on
 """
 
 import math
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
-
-import numpy as np
 
 NEVER = 2**62  # A cycle.
 Side = Literal["cover", "lower", "raise"]
@@ -24,6 +23,11 @@ class Leg:
     side: Side
     lot_kw: float = 0.0
 
+    @property
+    def sign(self) -> float:
+        """Of the purchase that its position is."""
+        return -1.0 if self.side == "lower" else 1.0
+
 
 class Step(NamedTuple):
     """The most that a buyer pays, or the least that a seller takes. To raise, a negative price asks to be paid."""
@@ -33,66 +37,56 @@ class Step(NamedTuple):
 
 
 class OrderBook:
-    """`available_kw` goes by leg, and `price` and `leg_of` by column. A leg's first column has the leg's own number.
+    """`available_kw` goes by leg. `price`, `quantity_kw` and `leg_of` go by column, and a leg's first column has the
+    leg's own number.
 
     `changed` is set by every change. `expiry` is no later than the first cycle in which a bid that was sent runs out.
     """
 
     def __init__(self, legs: Sequence[Leg]) -> None:
         self.legs = legs
-        self.available_kw = np.zeros(len(legs))
-        self.leg_of = np.arange(len(legs))
-        self.price = np.zeros(len(legs))
+        self.available_kw = [0.0] * len(legs)
+        self.leg_of = list(range(len(legs)))
+        self.price = array("d", self.available_kw)
+        self.quantity_kw = array("d", self.available_kw)
         self.changed = True
         self.expiry = NEVER
         self._columns = [[leg] for leg in range(len(legs))]
-        self._asked_kw = np.zeros(len(legs))
-        self._ahead_kw = np.zeros(len(legs))  # What the leg's better steps take first. -inf where there is no cap.
+        self._asked_kw = [0.0] * len(legs)
+        self._is_capped = [True] * len(legs)
 
     def set_available(self, leg: int, kw: float) -> None:
-        if kw != self.available_kw.item(leg):
+        if kw != self.available_kw[leg]:
             self.available_kw[leg] = kw
-            self.changed = True
+            self._cut(leg)
 
     def place(self, leg: int, steps: Sequence[tuple[float, float]], capped: bool = True) -> None:
         """Replace the leg's bid. The best step comes first. If `capped`, all together are cut to what is available."""
         columns = self._columns[leg]
-        if len(steps) > len(columns):
-            self._widen(leg, len(steps) - len(columns))
-        price = self.price
-        asked_kw = self._asked_kw
-        ahead_kw = self._ahead_kw
-        before_kw = 0.0 if capped else -math.inf
-        for column, (step_price, step_kw) in zip(columns, steps, strict=False):
-            price[column] = step_price
-            asked_kw[column] = step_kw
-            ahead_kw[column] = before_kw
-            before_kw += step_kw
-        for column in columns[len(steps) :]:
-            asked_kw[column] = 0.0
+        while len(columns) < len(steps):
+            self._add_column(leg)
+        for rank, column in enumerate(columns):
+            if rank < len(steps):
+                self.price[column], self._asked_kw[column] = steps[rank]
+            else:
+                self._asked_kw[column] = 0.0
+        self._is_capped[leg] = capped
+        self._cut(leg)
+
+    def _cut(self, leg: int) -> None:
+        left_kw = self.available_kw[leg] if self._is_capped[leg] else math.inf
+        for column in self._columns[leg]:
+            asked_kw = self._asked_kw[column]
+            if asked_kw < left_kw:
+                self.quantity_kw[column] = asked_kw
+                left_kw -= asked_kw
+            else:
+                self.quantity_kw[column] = left_kw
+                left_kw = 0.0
         self.changed = True
 
-    def place_one(self, leg: int, price: float, kw: float, capped: bool) -> None:
-        """The same for one step, which is the usual bid, and much the most frequent call."""
-        if len(self._columns[leg]) > 1:
-            self.place(leg, [(price, kw)], capped)
-            return
-        self.price[leg], self._asked_kw[leg] = price, kw
-        self._ahead_kw[leg] = 0.0 if capped else -math.inf
-        self.changed = True
-
-    def quantities(self) -> np.ndarray:
-        """By column."""
-        left_kw = self.available_kw[self.leg_of] - self._ahead_kw
-        return np.minimum(self._asked_kw, np.maximum(left_kw, 0.0))
-
-    def by_leg(self, kw: np.ndarray) -> np.ndarray:
-        """Sums what goes by column."""
-        return kw if len(kw) == len(self.legs) else np.bincount(self.leg_of, kw)
-
-    def _widen(self, leg: int, more: int) -> None:
-        self._columns[leg] += range(len(self.leg_of), len(self.leg_of) + more)
-        self.leg_of = np.append(self.leg_of, [leg] * more)
-        self.price = np.append(self.price, np.zeros(more))
-        self._asked_kw = np.append(self._asked_kw, np.zeros(more))
-        self._ahead_kw = np.append(self._ahead_kw, np.zeros(more))
+    def _add_column(self, leg: int) -> None:
+        self._columns[leg].append(len(self.leg_of))
+        self.leg_of.append(leg)
+        for by_column in (self.price, self.quantity_kw, self._asked_kw):
+            by_column.append(0.0)

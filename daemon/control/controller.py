@@ -49,7 +49,7 @@ class Controller:
         self._by_address[""] = floor.operator
         self._traders = {trader.id: trader for trader in floor.traders}
         self._bus_at = {str(bus): index for index, bus in enumerate(site.grid.buses)}
-        self._is_mover = np.array([one.is_mover for one in floor.consumers])
+        self._is_mover = [one.is_mover for one in floor.consumers]
         self._two_sided = site.operator.trades or bool(self._exchange.is_raise.any())
         self._tally = Tally([unit.id for unit in site.units], floor.context.book.legs, self._two_sided, self.due)
         self._unreported_flow: FlowResult | None = None
@@ -74,12 +74,12 @@ class Controller:
         if not self._context.speaking:
             return True
         is_commanded = any(trader.is_commanded for trader in floor.traders)
-        return not (self._context.holdings.kw.any() or is_commanded or floor.dispatcher.behind)
+        return not (any(self._context.holdings.kw) or is_commanded or floor.dispatcher.behind)
 
     @property
     def traded_kw(self) -> tuple[float, float]:
         """What the sellers give, and what the buyers have covered."""
-        held_kw = self._context.holdings.kw[: len(self._exchange.is_lower)]
+        held_kw = self._context.holdings.table[0, : len(self._exchange.is_lower)]
         return float(held_kw @ self._exchange.is_lower), float(held_kw @ self._exchange.is_cover)
 
     @property
@@ -167,7 +167,7 @@ class Controller:
         if self._unreported_flow and self._context.speaking and (clearing := self.clearing):
             outputs.append(self._report(self._unreported_flow, clearing))
             self._unreported_flow = None
-        self._set_rates()
+        self._set_rates(cycle)
         if cycle >= self._flow_due:
             outputs.append(self.flow_request(time_of(cycle)))
             outputs += self._context.routes.packets()  # Again, for any site that has restarted.
@@ -203,7 +203,7 @@ class Controller:
         and every move put back."""
         observer, traders = self._observer, self._floor.traders
         cover = self._exchange.is_cover[: len(traders)]
-        reference_kw = observer.untraded_kw.copy()
+        reference_kw = np.array(observer.untraded_kw)
         contract_kw = self._context.contracts.kw
         buyers = np.flatnonzero(cover)
         reference_kw[buyers] = np.minimum(reference_kw[buyers], contract_kw[buyers])
@@ -217,7 +217,7 @@ class Controller:
             observer.estimated_meters,
             reduction_kw=observer.bus_kw(observer.untraded_kw) - metered_kw,
             wind_kw=observer.generation_kw,
-            shortage_kw=float(self._context.book.available_kw[buyers].sum()),
+            shortage_kw=sum(self._context.book.available_kw[buyer] for buyer in buyers.tolist()),
             busy_servers=round(sum(trader.busy_servers for trader in traders)),
             head_kw=head_kw,
             voltage_pu=voltage_pu,
@@ -231,14 +231,14 @@ class Controller:
     def _wake(self, now_s: float) -> None:
         self.due = min(self.due, max(self.cycle, cycle_at(now_s)) + 1)
 
-    def _set_rates(self) -> None:
+    def _set_rates(self, cycle: int) -> None:
         """What the tally counts from this cycle on."""
-        tally, context = self._tally, self._context
-        bought_kw, tally.cost_per_h[:-1] = self._exchange.trades(context.holdings.paid)
-        tally.bought_kw[:-1] = bought_kw
-        np.add(context.contracts.kw, context.shift_kw, out=tally.contract_kw)
-        np.multiply(self._observer.untraded_kw, self._is_mover, out=tally.baseline_kw)
-        tally.draw_kw[:] = self._observer.draw_kw
+        tally, context, observer = self._tally, self._context, self._observer
+        tally.set_trades(cycle, context.holdings, self._exchange.factors)
         if self._two_sided:
-            tally.bought_kw[-1], tally.cost_per_h[-1] = self._exchange.operators_trade()
-            tally.moved_kw[:-1] = self._exchange.moved_kw(bought_kw) if context.speaking else 0.0
+            tally.set_operators_trade(cycle, *self._exchange.operators_trade())
+        for unit in observer.redrawn:
+            contract_kw = context.contracts.kw.item(unit) + context.shift_kw[unit]
+            baseline_kw = observer.untraded_kw[unit] if self._is_mover[unit] else 0.0
+            tally.set_draw(cycle, unit, contract_kw, observer.draw_kw[unit], baseline_kw)
+        observer.redrawn.clear()

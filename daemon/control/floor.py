@@ -43,7 +43,7 @@ class TradingFloor:
         contracts = Contracts(site, schedules)
         prices = KnownPrices(site, schedules)
         self.context = Context(
-            observer, book, holdings, contracts, prices, Routes(), np.zeros(len(site.units)), time_scale
+            observer, book, holdings, contracts, prices, Routes(), [0.0] * len(site.units), time_scale
         )
 
         everyone = [*self.consumers, self.operator]
@@ -64,8 +64,8 @@ class TradingFloor:
     def overbought(self) -> list[str]:
         """Those whose own bid has got them clearly more cover than their shortage."""
         book = self.context.book
-        held_kw = self.context.holdings.kw[: len(book.legs)]
-        legs = np.flatnonzero(self.exchange.is_cover & (held_kw > 1.05 * book.available_kw + 1)).tolist()
+        held_kw = self.context.holdings.table[0, : len(book.legs)]
+        legs = np.flatnonzero(self.exchange.is_cover & (held_kw > 1.05 * np.array(book.available_kw) + 1)).tolist()
         return [self.traders[leg].id for leg in legs if self.traders[leg].has_own_bid]
 
     def due_after(self, cycle: int) -> int:
@@ -77,8 +77,9 @@ class TradingFloor:
         if context.speaking:
             due = min(due, self.dispatcher.due, self.exchange.due, context.book.expiry)
             for one in self._active:
-                due = min(due, one.due)
-        return max(due, cycle + 1)
+                if one.due < due:
+                    due = one.due
+        return due if due > cycle else cycle + 1
 
     def receive_flow(self, flow: FlowResult, now_s: float) -> None:
         context = self.context
@@ -94,7 +95,9 @@ class TradingFloor:
         context = self.context
         now_s = time_of(cycle)
         observer = context.observer
-        observer.changed.update(context.contracts.advance(now_s))
+        if recontracted := context.contracts.advance(now_s):
+            observer.changed.update(recontracted)
+            observer.redrawn.update(recontracted)
         if context.prices.advance(now_s):
             observer.changed.update(range(len(self.traders)))
         observer.advance(now_s)

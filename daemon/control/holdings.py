@@ -1,33 +1,46 @@
 """What is paid for and commanded in this cycle."""
 
+from collections.abc import Iterable
+
 import numpy as np
+
+from ...market.award import floats_in
 
 
 class Holdings:
-    """The arrays go by slot: one for each leg, and a last one for the operator. A change in any is dispatched.
+    """The rows go by slot: one for each leg, and a last one for the operator. A change in any is dispatched.
 
     `kw` and `price_per_mwh` start each cycle as the ramp has them. A participant that lags puts the delivery that it
-    expects in their place. `command` is whatever else its dispatch depends on.
+    expects in their place. `command` is whatever else its dispatch depends on. `table` has these three as an array.
 
-    `paid` has the same rows as `table`, each slot as it was when it was last dispatched. So nobody pays or is paid for
-    a position before it has been told. `bid_in` is the cycle in which the slot's owner last sent a bid.
+    `paid_kw` and `paid_per_mwh` have each slot as it was when it was last dispatched. So nobody pays or is paid for a
+    position before it has been told. `newly_paid` gathers the slots in which they are set. `bid_in` is the cycle in
+    which the slot's owner last sent a bid.
     """
 
     def __init__(self, slots: int) -> None:
         self.table = np.zeros((3, slots))
-        self.kw, self.price_per_mwh, self.command = self.table
-        self.paid = self.table.copy()
-        self.bid_in = np.full(slots, -np.inf)
-        self._millionths = self.table.copy()
+        self.kw, self.price_per_mwh, self.command = map(floats_in, self.table)
+        self.paid_kw = [0.0] * slots
+        self.paid_per_mwh = [0.0] * slots
+        self.newly_paid: list[int] = []
+        self.bid_in = floats_in(np.full(slots, -np.inf))
 
     def clear(self) -> None:
-        self.kw[:] = self.paid[0] = self._millionths[0] = 0.0
+        self.table[0] = 0.0
+        self.pay(range(len(self.kw)))
 
-    def in_millionths(self) -> np.ndarray:
-        """The table, rounded as it is told. Anything smaller is the solver's noise."""
-        self._millionths = np.rint(self.table * 1e6) + 0.0
-        return self._millionths
+    def pay(self, slots: Iterable[int]) -> None:
+        for slot in slots:
+            self.paid_kw[slot] = self.kw[slot]
+            self.paid_per_mwh[slot] = self.price_per_mwh[slot]
+            self.newly_paid.append(slot)
 
     def told(self, slot: int) -> tuple[float, float]:
-        """The power and the price, as of the last rounding."""
-        return self._millionths.item(0, slot) / 1e6, self._millionths.item(1, slot) / 1e6
+        """The power and the price, as a dispatch has them."""
+        return to_millionths(self.kw[slot]), to_millionths(self.price_per_mwh[slot])
+
+
+def to_millionths(value: float) -> float:
+    """Anything smaller is the solver's noise. This is several times quicker than `round`, and never gives -0."""
+    return (value * 1e6 + 0.5) // 1 / 1e6

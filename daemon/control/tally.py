@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...protocols.clock import CYCLES_PER_MINUTE, CYCLES_PER_S
 from ...settlement import OPERATOR
 from .book import Leg
+from .holdings import Holdings
 
-_OPERATORS_DRAWS = np.zeros((3, 1))
+_CYCLES_PER_H = 3600 * CYCLES_PER_S
 
 
 @dataclass(frozen=True)
@@ -36,34 +35,96 @@ class Slice:
     moved_kwh: float | None = None
 
 
+@dataclass(slots=True)
+class _Trades:
+    """One member's, over all its legs."""
+
+    kwh: float = 0.0
+    cost: float = 0.0
+    raised_kwh: float = 0.0
+    raised_cost: float = 0.0
+    moved_kwh: float = 0.0
+
+    def add(self, kwh: float, cost: float, moved_kwh: float, is_raise: bool) -> None:
+        self.kwh += kwh
+        self.cost += cost
+        self.moved_kwh += moved_kwh
+        if is_raise:
+            self.raised_kwh += kwh
+            self.raised_cost += cost
+
+
+class _Rates:
+    """Three rates by the hour, which hold until they are set again, and their sums over the cycles."""
+
+    __slots__ = ("_rates", "_since", "_sums")
+
+    def __init__(self) -> None:
+        self._rates = self._sums = (0.0, 0.0, 0.0)
+        self._since = 0
+
+    def set(self, cycle: int, rates: tuple[float, float, float]) -> None:
+        if rates != self._rates:
+            self._sums = self.sums_at(cycle)
+            self._since = cycle
+            self._rates = rates
+
+    def sums_at(self, cycle: int) -> tuple[float, float, float]:
+        hours = (cycle - self._since) / _CYCLES_PER_H
+        sums, rates = self._sums, self._rates
+        return sums[0] + rates[0] * hours, sums[1] + rates[1] * hours, sums[2] + rates[2] * hours
+
+    def start_at(self, cycle: int) -> None:
+        self._sums = (0.0, 0.0, 0.0)
+        self._since = cycle
+
+
 class Tally:
-    """Draws go by member, and trades by leg. Where `two_sided`, slices also say what contract energy was moved, and the
-    operator has one."""
+    """Draws go by member, and trades by leg. Each holds from the cycle in which it is set. Where `two_sided`, slices
+    also say what contract energy was moved, and the operator has one."""
 
     def __init__(self, members: list[str], legs: Sequence[Leg], two_sided: bool, start_cycle: int) -> None:
-        self._members, self._two_sided = members, two_sided
-        # The operator's trade takes the last column, and owns it under the index after the members'.
-        self._owner = np.array([*(leg.owner for leg in legs), len(members)])
-        self._is_raise = np.array([*(leg.side == "raise" for leg in legs), False])
-        self._per_hour = np.zeros((3, len(members) + len(legs) + 1))
-        self._sums = np.zeros_like(self._per_hour)
-        self.contract_kw, self.draw_kw, self.baseline_kw = self._per_hour[:, : len(members)]
-        self.bought_kw, self.cost_per_h, self.moved_kw = self._per_hour[:, len(members) :]
+        self._members, self._legs, self._two_sided = members, legs, two_sided
+        self._signs = [leg.sign for leg in legs]
+        self._sellers = [number for number, leg in enumerate(legs) if leg.side == "lower"]
+        self._draws = [_Rates() for _ in members]
+        self._trades = [_Rates() for _ in legs]
+        self._operator = _Rates()
         self.start_at(start_cycle)
 
     def start_at(self, cycle: int) -> None:
-        """Open a slice here. The rates, which the controller writes, hold from the cycle last advanced to."""
-        self._start = self._counted = cycle
-        self._sums = np.zeros_like(self._sums)
+        """Open a slice here."""
+        self._start = cycle
+        for rates in (*self._draws, *self._trades, self._operator):
+            rates.start_at(cycle)
         self.due = (cycle // CYCLES_PER_MINUTE + 1) * CYCLES_PER_MINUTE  # The end of the open slice's minute.
 
+    def set_draw(self, cycle: int, member: int, contract_kw: float, draw_kw: float, baseline_kw: float) -> None:
+        self._draws[member].set(cycle, (contract_kw, draw_kw, baseline_kw))
+
+    def set_trades(self, cycle: int, holdings: Holdings, factors: list[float]) -> None:
+        """To what is paid for now. `factors` are what each leg's kW is worth at the head.
+
+        A real move takes its own power of contract. Cover takes the power that the sellers must give for it, which is
+        less where their kW is worth more at the head. So on a two-sided site, one trade changes them all.
+        """
+        paid_kw = holdings.paid_kw
+        sellers_factor = self._sellers_factor(paid_kw, factors) if self._two_sided else 0.0
+        for leg in range(len(self._legs)) if self._two_sided else holdings.newly_paid:
+            moved_kw = bought_kw = self._signs[leg] * paid_kw[leg]
+            if sellers_factor and self._legs[leg].side == "cover":
+                moved_kw *= factors[leg] / sellers_factor
+            self._trades[leg].set(cycle, (bought_kw, bought_kw * holdings.paid_per_mwh[leg] / 1000, moved_kw))
+        holdings.newly_paid.clear()
+
+    def set_operators_trade(self, cycle: int, bought_kw: float, cost_per_h: float) -> None:
+        self._operator.set(cycle, (bought_kw, cost_per_h, 0.0))
+
     def advance(self, cycle: int) -> list[Slice]:
-        """Count every cycle before this one, and return the minutes that have ended."""
+        """Returns the minutes that have ended before this cycle."""
         slices = []
         while self.due <= cycle:
             slices += self.cut(self.due)
-        self._sums += self._since_counted(cycle)
-        self._counted = cycle
         return slices
 
     def cut(self, cycle: int) -> list[Slice]:
@@ -76,23 +137,31 @@ class Tally:
         """The open slice, if it ended here."""
         if cycle <= self._start:
             return []
-        sums = self._sums + self._since_counted(cycle)
-        count = len(self._members)
-        contract, estimated, baseline = np.hstack([sums[:, :count], _OPERATORS_DRAWS])
-        bought, cost, moved = sums[:, count:]
-        columns = [self._by_owner(bought), self._by_owner(cost), contract, estimated, baseline]
-        names = self._members
-        if self._two_sided:
-            moved[-1] = -moved[:-1].sum()
-            columns += [self._by_owner(one) for one in (bought * self._is_raise, cost * self._is_raise, moved)]
-            names = [*names, OPERATOR]
-        return [
-            Slice(name, self._start, cycle, *row)
-            for name, row in zip(names, np.transpose(columns).tolist(), strict=False)
+        trades = [_Trades() for _ in self._members]
+        for leg, rates in zip(self._legs, self._trades, strict=True):
+            trades[leg.owner].add(*rates.sums_at(cycle), is_raise=leg.side == "raise")
+        slices = [
+            self._slice(name, cycle, own, *draws.sums_at(cycle))
+            for name, own, draws in zip(self._members, trades, self._draws, strict=True)
         ]
+        if self._two_sided:
+            kwh, cost, _ = self._operator.sums_at(cycle)
+            operators = _Trades(kwh, cost, moved_kwh=-sum(own.moved_kwh for own in trades))
+            slices.append(self._slice(OPERATOR, cycle, operators, 0.0, 0.0, 0.0))
+        return slices
 
-    def _by_owner(self, by_leg: np.ndarray) -> np.ndarray:
-        return np.bincount(self._owner, by_leg)
+    def _slice(
+        self, name: str, cycle: int, trades: _Trades, contract_kwh: float, drawn_kwh: float, baseline_kwh: float
+    ) -> Slice:
+        sides = (trades.raised_kwh, trades.raised_cost, trades.moved_kwh) if self._two_sided else ()
+        return Slice(name, self._start, cycle, trades.kwh, trades.cost, contract_kwh, drawn_kwh, baseline_kwh, *sides)
 
-    def _since_counted(self, cycle: int) -> np.ndarray:
-        return self._per_hour * ((cycle - self._counted) / (3600 * CYCLES_PER_S))
+    def _sellers_factor(self, paid_kw: list[float], factors: list[float]) -> float:
+        """The mean over what is sold, or with nothing sold the greatest."""
+        sold_kw = at_head_kw = greatest = 0.0
+        for leg in self._sellers:
+            sold_kw += paid_kw[leg]
+            at_head_kw += paid_kw[leg] * factors[leg]
+            if factors[leg] > greatest:
+                greatest = factors[leg]
+        return at_head_kw / sold_kw if sold_kw else greatest or 1.0

@@ -17,7 +17,7 @@ ANY = -math.inf, math.inf
 def clear(need, bids=(1000, 300, 600, -30), kw=(60, 100, 20, 20), room=1.0):
     auction = OperatedAuction(NETWORK, [1, 2, 2, 2], BUYS, COVER, "loss-aware", 2000)
     auction.set_room(np.array([room]))
-    return auction.clear(np.array(bids, dtype=float), np.array(kw, dtype=float), *need)
+    return auction.award([float(bid) for bid in bids], [float(each) for each in kw], *need)
 
 
 @pytest.mark.parametrize(
@@ -66,8 +66,8 @@ def test_relief_comes_before_the_target_and_is_met_as_far_as_it_can_be():
 def test_nobody_trades_at_a_loss_and_no_move_undoes_another(kw, kind, bids, quantities):
     least_kw, most_kw = {"follow": (kw, kw), "cap": (kw, math.inf), "export": (-math.inf, kw)}[kind]
     clearing = clear((least_kw, most_kw), bids, quantities)
-    x, sign = clearing.position_kw, np.where(BUYS, 1, -1)
-    assert (sign * (bids - clearing.price_per_mwh))[x > 1e-5].min(initial=0) > -1e-5
+    x, sign = np.array(clearing.position_kw), np.where(BUYS, 1, -1)
+    assert (sign * np.subtract(bids, clearing.price_per_mwh))[x > 1e-5].min(initial=0) > -1e-5
     lowered_kw, raised_kw = 1.5 * (x[1] + x[2]), 1.5 * x[3]
     assert min(lowered_kw, raised_kw) < 1e-5
     reach_kw = -1.5 * quantities[3], 1.5 * (quantities[1] + quantities[2])

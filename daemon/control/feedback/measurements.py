@@ -58,7 +58,7 @@ class Measurements:
         self._surveyed_s = -math.inf
         self._factors = [head_per_kw.item(mover.bus) for mover in self._movers]
         self._per_bus_kw = head_per_kw
-        self._per_unit_kw = head_per_kw[self._unit_bus]
+        self._per_unit_kw: list[float] = head_per_kw[self._unit_bus].tolist()
         self._no_load_kw = flow.metered.head_kw - float(head_per_kw @ flow.request.metered_kw)
         self.margins.receive_flow(flow)
         if before:
@@ -88,15 +88,16 @@ class Measurements:
             self.untraded_margins(now_s)
         head_kw = None
         if self.head.is_trusted:
-            moved_kw = self._per_unit_kw @ (self._observer.untraded_kw - self._observer.draw_kw)
+            moved_kw = np.dot(self._per_unit_kw, np.subtract(self._observer.untraded_kw, self._observer.draw_kw))
             head_kw = round(self.head.untraded_kw(self._model_kw()) - float(moved_kw), 3)
         return head_kw, self.margins.recent(now_s)
 
     def _model_kw(self) -> float:
         observer = self._observer
-        return self._no_load_kw + float(
-            self._per_unit_kw @ observer.untraded_kw + self._per_bus_kw @ observer.background_kw
-        )
+        units_kw = 0.0
+        for unit, kw in enumerate(observer.untraded_kw):
+            units_kw += self._per_unit_kw[unit] * kw
+        return self._no_load_kw + units_kw + float(self._per_bus_kw.dot(observer.background_kw))
 
     def _moves_kw(self, ts: float) -> float:
         total_kw = 0.0

@@ -48,7 +48,8 @@ class _Bus:
 class Observer:
     """`draw_kw` and `untraded_kw`, which is the draw with no market, go by unit, as in `site.units`.
 
-    `changed` gathers the units whose draw or freshness may have changed. `suspect` says why a meter is doubted.
+    `changed` gathers the units whose draw or freshness may have changed. `redrawn` does so for the draw alone,
+    for the tally. `suspect` says why a meter is doubted.
     """
 
     def __init__(self, site: Site, draws: list[Prosumer | Device]) -> None:
@@ -70,12 +71,13 @@ class Observer:
         self._owners |= {bus.topic: bus for bus in self._buses}
         self.freshness = Freshness(site, self._owners)
 
-        self.draw_kw = np.array([draw.nominal_kw for draw in draws])
+        self.draw_kw = [float(draw.nominal_kw) for draw in draws]
         self.untraded_kw = self.draw_kw.copy()
         self.background_kw = np.array(site.background_kw)
         self.bus_kvar = np.array(site.grid.load_kvar)
         self.is_metered = np.zeros(len(self._buses), dtype=bool)
         self.changed: set[int] = set()
+        self.redrawn = set(range(len(draws)))
         self.suspect: dict[str, str] = {}
         # Where generation cancels most of the load, the net power says nothing of the reactive.
         nominal_kw = self.bus_kw(self.draw_kw)
@@ -99,7 +101,7 @@ class Observer:
                 total_kw += min(prosumer.generation_kw(math.inf) or 0.0, most_kw)
         return total_kw
 
-    def bus_kw(self, draw_kw: np.ndarray) -> np.ndarray:
+    def bus_kw(self, draw_kw: list[float] | np.ndarray) -> np.ndarray:
         """Each bus's consumption if the units drew this."""
         return np.bincount(self._at, draw_kw, len(self._buses)) + self.background_kw
 
@@ -210,11 +212,13 @@ class Observer:
             self.untraded_kw[prosumer.unit] = kw
             self.draw_kw[prosumer.unit] = kw + min(prosumer.curtailed.latest or 0.0, generation_kw or 0.0)
             self.changed.add(prosumer.unit)
+            self.redrawn.add(prosumer.unit)
         for device in bus.devices:
             self._set_draw(device)
 
     def _set_draw(self, device: Device) -> None:
         self.draw_kw[device.unit] = kw = device.latest_kw
+        self.redrawn.add(device.unit)
         if not device.dispatched:
             self.untraded_kw[device.unit] = kw
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ....protocols import Site
 from ....protocols.clock import CYCLES_PER_S, cycle_at
 from ....protocols.messages import Bid, Dispatch
@@ -28,7 +26,7 @@ class Context:
     contracts: Contracts
     prices: KnownPrices
     routes: Routes
-    shift_kw: np.ndarray
+    shift_kw: list[float]
     time_scale: float
     cover_ratio: float = 1.0
     speaking: bool = False
@@ -145,7 +143,7 @@ class Trader(Consumer):
 
     @property
     def available_kw(self) -> float:
-        return self.context.book.available_kw.item(self.slots[0])
+        return self.context.book.available_kw[self.slots[0]]
 
     @property
     def position(self) -> tuple[float, float]:
@@ -184,7 +182,7 @@ class Trader(Consumer):
         slot = self.slots[0]
         if bid.steps is None:
             price = bid.price_per_mwh
-            book.place_one(slot, abs(price), bid.quantity_kw if price else 0.0, self._is_capped)
+            book.place(slot, [(abs(price), bid.quantity_kw if price else 0.0)], self._is_capped)
         else:
             book.place(slot, buying(bid) or selling(bid), self._is_capped)
 

@@ -106,8 +106,8 @@ class Battery(Trader):
     def follow(self, cycle: int) -> None:
         holdings, lead = self.context.holdings, self._lead
         out_slot, in_slot = self.slots
-        position_kw = holdings.kw.item(out_slot) - holdings.kw.item(in_slot)
-        price = holdings.price_per_mwh.item(out_slot if position_kw >= 0 else in_slot)
+        position_kw = holdings.kw[out_slot] - holdings.kw[in_slot]
+        price = holdings.price_per_mwh[out_slot if position_kw >= 0 else in_slot]
         lead.follow(cycle, position_kw, price, -self._most_in_kw, self._most_out_kw, self.context.halted)
         holdings.kw[out_slot] = max(lead.paid_kw, 0.0)
         holdings.kw[in_slot] = max(-lead.paid_kw, 0.0)

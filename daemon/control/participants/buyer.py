@@ -36,7 +36,7 @@ class Buyer(Trader):
     def offer(self) -> None:
         context = self.context
         is_current = context.observer.is_current(self._load)
-        draw_kw = context.observer.untraded_kw.item(self.unit)
+        draw_kw = context.observer.untraded_kw[self.unit]
         shortage_kw = max(0.0, draw_kw - context.contracts.kw.item(self.unit))
         context.book.set_available(self.slots[0], shortage_kw if is_current else 0.0)
         if self.bids_by_losses:
@@ -55,7 +55,7 @@ class Buyer(Trader):
         self.context.book.place(self.slots[0], [Step(price)] if price > 0 else [])
 
     def follow(self, cycle: int) -> None:
-        curtailed_kw = self.context.holdings.kw.item(self.slots[1])
+        curtailed_kw = self.context.holdings.kw[self.slots[1]]
         if curtailed_kw != (self._load.curtailed.latest or 0.0):
             self.context.observer.curtailment(self._load, time_of(cycle), curtailed_kw)
 

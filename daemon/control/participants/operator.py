@@ -138,7 +138,7 @@ class Operator(Participant):
         available_kw = self.context.book.available_kw
         can_raise_kw = can_lower_kw = over_half_kwh = 0.0
         for mover in self._movers:
-            by_side = {leg.side: available_kw.item(slot) for leg, slot in zip(mover.legs, mover.slots, strict=True)}
+            by_side = {leg.side: available_kw[slot] for leg, slot in zip(mover.legs, mover.slots, strict=True)}
             can_lower_kw += by_side.get("lower", 0.0)
             if (kwh := mover.stored_over_half_kwh) is not None:
                 can_raise_kw += by_side["raise"]

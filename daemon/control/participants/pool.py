@@ -93,13 +93,13 @@ class Pool(Trader):
     def follow(self, cycle: int) -> None:
         holdings = self.context.holdings
         slot = self.slots[0]
-        position_kw = holdings.kw.item(slot)
+        position_kw = holdings.kw[slot]
         self.due = NEVER
         if self._cluster_site:
             self._move_level(cycle, round(position_kw / self._kw_per_server))
         if lead := self._lead:
             most_kw = self._level * self._kw_per_server
-            lead.follow(cycle, position_kw, holdings.price_per_mwh.item(slot), 0.0, most_kw, self.context.halted)
+            lead.follow(cycle, position_kw, holdings.price_per_mwh[slot], 0.0, most_kw, self.context.halted)
             holdings.kw[slot] = lead.paid_kw
             holdings.price_per_mwh[slot] = lead.paid_per_mwh
             holdings.command[slot] = self._level - round(lead.command_kw / self._kw_per_server)
@@ -165,7 +165,7 @@ class Pool(Trader):
     @property
     def busy_servers(self) -> float:
         observer = self.context.observer
-        shed_kw = observer.untraded_kw.item(self.unit) - observer.draw_kw.item(self.unit)
+        shed_kw = observer.untraded_kw[self.unit] - observer.draw_kw[self.unit]
         return self._level - shed_kw / self._kw_per_server
 
     @property
@@ -189,3 +189,4 @@ class Pool(Trader):
         context.holdings.command[self.slots[0]] = level
         context.shift_kw[self.unit] = shift_kw = (level - self._settings.full_service) * self._kw_per_server
         context.observer.untraded_kw[self.unit] = self._settings.full_kw + shift_kw
+        context.observer.redrawn.add(self.unit)

@@ -111,7 +111,7 @@ def test_a_solver_failure_winds_down_and_is_named(trading, monkeypatch):
     def fail(*_):
         raise SolverFailure("no optimum")
 
-    monkeypatch.setattr(Auction, "clear", fail)
+    monkeypatch.setattr(Auction, "award", fail)
     trading.wind(wind2=1)
     trading.run(1)
     assert (trading.controller.at_rest, trading.controller.solver_fault) == (True, "no optimum")
