@@ -60,6 +60,7 @@ class Auction:
         self.factor = np.where(at < 0, 1.0, self.bus_factor[at])
         self._factors: list[float] = self.factor.tolist()
         self._buys = [bool(buying) for buying in buys]
+        self._sign = np.where(self._buys, 1.0, -1.0)
         self._by_merit = len(at) <= FEW and min(self._factors, default=1.0) > 0
         self.set_room(network.room)
 
@@ -68,12 +69,12 @@ class Auction:
         """How much of each limit's room a kW of each position takes."""
         limits = np.zeros((len(self.network.room), len(self._at)))
         limits[:, self._seen] = self.network.limits_at(self._at[self._seen])
-        return limits * np.where(self._buys, 1.0, -1.0)
+        return limits * self._sign
 
     def set_room(self, room: np.ndarray) -> None:
         """In place of the network's. Where it is negative, the trades must bring that much relief."""
         self._room = room
-        self._most_used = room + KW * self._scales if self._by_merit else room
+        self._strains: list[tuple[int, float]] | None = None
 
     def free_kw(self, room: np.ndarray) -> float:
         """Moves that add up to less than this can use up no limit's room, wherever they are."""
@@ -84,14 +85,13 @@ class Auction:
         bids, quantities = (floats_in(np.array(given, dtype=float)) for given in (bid_per_mwh, quantity_kw))
         return self.award(bids, quantities).as_clearing(len(self._room))
 
-    def award(self, bid_per_mwh: Sequence[float], quantity_kw: Sequence[float], is_free: bool = False) -> Award:
-        """As `clear`. If `is_free`, the caller knows that the quantities are within `free_kw`."""
+    def award(self, bid_per_mwh: Sequence[float], quantity_kw: Sequence[float]) -> Award:
+        """As `clear`, in floats."""
         if not self._open:
             quantity_kw = [0.0] * len(quantity_kw)
-        if self._by_merit and (result := clear_by_merit(bid_per_mwh, quantity_kw, self._factors, self._buys)):
-            position_kw, energy = result
-            if is_free or not np.count_nonzero(self.limit_per_kw.dot(position_kw) > self._most_used):
-                return Award(position_kw, [energy * factor for factor in self._factors], energy, None)
+        award = clear_by_merit(bid_per_mwh, quantity_kw, self._factors, self._buys) if self._by_merit else None
+        if award and self._keeps_the_limits(award.position_kw):
+            return award
         return self._within_limits.award(np.array(bid_per_mwh), np.array(quantity_kw), self._room)
 
     def nodal_prices(self, clearing: Clearing) -> NodalPrices:
@@ -103,10 +103,35 @@ class Auction:
             voltage=network.priced(clearing.limit_prices * network.is_voltage),
         )
 
+    def _keeps_the_limits(self, position_kw: Sequence[float]) -> bool:
+        """For balanced positions. Most are so far inside that a bound shows it, with no look at each limit."""
+        if self._strains is None:
+            self._strains = self._worst_strains()
+        share = 0.0
+        for column, per_kw in self._strains:
+            share += position_kw[column] * per_kw
+        if self._strains and share <= 1:
+            return True
+        return not (self.limit_per_kw.dot(position_kw) > self._room + KW * self._scales).any()
+
+    def _worst_strains(self) -> list[tuple[int, float]]:
+        """For each buyer, the largest share of any limit's room that its kW can take, whichever seller serves it.
+
+        There are none where a limit is broken already.
+        """
+        most_used = self._room + KW * self._scales
+        if all(self._buys) or most_used.min(initial=1.0) <= 0:
+            return []
+        at_head = self.limit_per_kw / self.factor
+        worst_seller = at_head[:, self._sign < 0].max(axis=1, keepdims=True)
+        shares = (at_head + worst_seller) / most_used[:, None]
+        per_kw = (shares.max(axis=0, initial=0.0) * self.factor).tolist()
+        return [(column, per_kw[column]) for column, buying in enumerate(self._buys) if buying]
+
     @cached_property
     def _scales(self) -> np.ndarray:
         return row_scales(self.limit_per_kw)
 
     @cached_property
     def _within_limits(self) -> WithinLimits:
-        return WithinLimits(self.network, self._at, self._seen, np.array(self._buys, dtype=bool), self.factor)
+        return WithinLimits(self.network, self._at, self._seen, self._sign > 0, self.factor)

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 
+from .award import Award
+
 KW = 1e-6  # Smaller differences in power, or in price, are noise.
 PRICE = 1e-6
 
-Rank = tuple[float, int]  # A bid's price at the head, and its column.
+Rank = tuple[float, int, float]  # A bid's price at the head, its column and its kW.
 
 
 def clear_by_merit(
     bids: Sequence[float], quantities_kw: Sequence[float], factors: list[float], buys: list[bool]
-) -> tuple[list[float], float] | None:
-    """The positions and the price at the head, or None where bids tie, and so leave a choice.
+) -> Award | None:
+    """None where bids tie, and so leave a choice.
 
     A kW is worth its factor in kW at the head. Buyers are served from the highest bid down, by sellers from the lowest
     up, for as long as the bid is above the ask.
@@ -22,52 +24,52 @@ def clear_by_merit(
     for column, kw in enumerate(quantities_kw):
         if kw > 0:
             side = buyers if buys[column] else sellers
-            side.append((bids[column] / factors[column], column))
+            side.append((bids[column] / factors[column], column, kw))
     buyers.sort()
     sellers.sort()
-    positions = _match(buyers[:], sellers[::-1], quantities_kw, factors)
+    positions = _match(buyers[:], sellers[::-1], factors)
 
     low = -math.inf
     high = math.inf
-    in_play = []
-    for at_head, column in buyers + sellers:
+    bidders = buyers + sellers
+    for at_head, column, kw in bidders:
         holds = positions[column] > KW
-        has_spare = positions[column] + KW < quantities_kw[column]
+        has_spare = positions[column] + KW < kw
         if at_head > low and (has_spare if buys[column] else holds):
             low = at_head
         if at_head < high and (holds if buys[column] else has_spare):
             high = at_head
-        if holds or has_spare:
-            in_play.append(column)
     energy = next_kw_price(low, high)
 
     at_the_margin = 0
-    for column in in_play:
-        if -PRICE < energy * factors[column] - bids[column] < PRICE:
+    for at_head, column, kw in bidders:
+        if -PRICE < (energy - at_head) * factors[column] < PRICE and kw > KW:
             at_the_margin += 1
-    return None if at_the_margin > 1 else (positions, energy)
+    if at_the_margin > 1:
+        return None
+    return Award(positions, [energy * factor for factor in factors], energy, None)
 
 
-def _match(
-    buyers: list[Rank], sellers: list[Rank], quantities_kw: Sequence[float], factors: list[float]
-) -> list[float]:
+def _match(buyers: list[Rank], sellers: list[Rank], factors: list[float]) -> list[float]:
     """The best of each side is last, and leaves its list once it is served."""
     positions = [0.0] * len(factors)
-    while buyers and sellers and buyers[-1][0] > sellers[-1][0]:
-        buyer = buyers[-1][1]
-        seller = sellers[-1][1]
-        wanted_kw = (quantities_kw[buyer] - positions[buyer]) * factors[buyer]
-        offered_kw = (quantities_kw[seller] - positions[seller]) * factors[seller]
+    while buyers and sellers:
+        bid, buyer, buyers_kw = buyers[-1]
+        ask, seller, sellers_kw = sellers[-1]
+        if bid <= ask:
+            break
+        wanted_kw = (buyers_kw - positions[buyer]) * factors[buyer]
+        offered_kw = (sellers_kw - positions[seller]) * factors[seller]
         if wanted_kw <= offered_kw:
             buyers.pop()
-            served, other, at_head_kw = buyer, seller, wanted_kw
+            sellers_share = positions[seller] + wanted_kw / factors[seller]
+            positions[buyer] = buyers_kw
+            positions[seller] = sellers_share if sellers_share < sellers_kw else sellers_kw
         else:
             sellers.pop()
-            served, other, at_head_kw = seller, buyer, offered_kw
-        positions[served] = quantities_kw[served]
-        positions[other] += at_head_kw / factors[other]
-        if positions[other] > quantities_kw[other]:
-            positions[other] = quantities_kw[other]
+            buyers_share = positions[buyer] + offered_kw / factors[buyer]
+            positions[seller] = sellers_kw
+            positions[buyer] = buyers_share if buyers_share < buyers_kw else buyers_kw
     return positions
 
 

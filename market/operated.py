@@ -94,7 +94,7 @@ class OperatedAuction:
         quantities[count + _NEEDS + (needed_kw < 0)] = abs(needed_kw)
 
         if self._reach_kw(quantities, given_kw) <= self._free_kw:
-            result = _operated(self.auction.award(prices, quantities, is_free=True))
+            result = _operated(self.auction.award(prices, quantities))
         else:
             result = self._near_limits(prices, quantities, least_kw - needed_kw, most_kw - needed_kw, given_kw)
 

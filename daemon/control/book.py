@@ -73,6 +73,18 @@ class OrderBook:
         self._is_capped[leg] = capped
         self._cut(leg)
 
+    def place_one(self, leg: int, price: float, kw: float, capped: bool = True) -> None:
+        """The same for one step, which is the usual bid, and much the most frequent call."""
+        if len(self._columns[leg]) > 1:
+            self.place(leg, [(price, kw)], capped)
+            return
+        self.price[leg] = price
+        self._asked_kw[leg] = kw
+        self._is_capped[leg] = capped
+        available_kw = self.available_kw[leg]
+        self.quantity_kw[leg] = available_kw if capped and available_kw < kw else kw
+        self.changed = True
+
     def _cut(self, leg: int) -> None:
         left_kw = self.available_kw[leg] if self._is_capped[leg] else math.inf
         for column in self._columns[leg]:

@@ -1,6 +1,5 @@
 """Each member's contract at this moment: from its topic, or else a file, an adopted plan, or the site file."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -21,24 +20,20 @@ class Contracts:
         self._ids = list(site.contract_kw)
         self._fixed = np.array([site.contract_kw.get(unit.id, 0.0) for unit in site.units])
         self._terms = Terms(schedules)
-        self._minute = math.nan
         self.kw = self._fixed
 
     def add(self, quote: Quote) -> None:
         if quote.name.startswith(("contract/", "plan/")):
             self._terms.add(quote)
-            self._minute = math.nan
 
     def advance(self, now_s: float) -> list[int]:
         """Returns the units whose contract has changed."""
-        if now_s // 60 == self._minute:
-            return []
-        self._minute = now_s // 60
+        minute_s = now_s // 60 * 60
         before_kw = self.kw
         self.kw = self._fixed.copy()
-        self._terms.forget(self._minute * 60)
+        self._terms.forget(minute_s)
         for index, member in enumerate(self._ids):
             for name in (f"plan/{member}", f"contract/{member}"):
                 if name in self._terms:
-                    self.kw[index] = fill(self._terms.by_minute(name, self._minute * 60, 60), self.kw[index])[0]
+                    self.kw[index] = fill(self._terms.by_minute(name, minute_s, 60), self.kw[index])[0]
         return np.flatnonzero(self.kw != before_kw).tolist()

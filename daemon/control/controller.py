@@ -129,17 +129,16 @@ class Controller:
             self._floor.dispatcher.orders[address] = body
         elif type(body) is PriceQuote:
             for quote in price_quotes(self.site, body, now_s):
-                self._context.prices.add(quote, from_topic=True)
+                self._floor.receive_quote(quote, from_topic=True)
         elif type(body) is Contract:
-            self._context.contracts.add(contract_quote(self.site, address, body, now_s))
+            self._floor.receive_quote(contract_quote(self.site, address, body, now_s), from_topic=True)
         elif participant := self._by_address.get(address):  # Events and a cluster's other sites are for the books.
             participant.receive(body, ts)
 
     def receive_posted(self, posted: Packet[Message] | Quote, now_s: float) -> None:
         """Take the books' output. Contracts, planned bids, prices and routes matter here, and never change the past."""
         if isinstance(posted, Quote):
-            self._context.contracts.add(posted)
-            self._context.prices.add(posted, from_topic=False)
+            self._floor.receive_quote(posted, from_topic=False)
         elif isinstance(posted.body, Route):
             self._context.routes.add(posted.address, posted.body)
         self._wake(now_s)
@@ -160,7 +159,9 @@ class Controller:
     def step(self, cycle: int) -> list[Output]:
         """Run one cycle, later than the last."""
         self.cycle = cycle
-        outputs: list[Output] = [*self._tally.advance(cycle)]
+        outputs: list[Output] = []
+        if cycle >= self._tally.due:
+            outputs += self._tally.advance(cycle)
         if self._floor.prepare(cycle):
             outputs += self._tally.cut(cycle)
         outputs += self._floor.trade(cycle, may_speak=not self._muted)
@@ -229,7 +230,9 @@ class Controller:
         return Packet("", grid_state(self.site.grid, flow, self._exchange.auction, clearing))
 
     def _wake(self, now_s: float) -> None:
-        self.due = min(self.due, max(self.cycle, cycle_at(now_s)) + 1)
+        cycle = cycle_at(now_s)
+        if cycle < self.due:
+            self.due = (cycle if cycle > self.cycle else self.cycle) + 1
 
     def _set_rates(self, cycle: int) -> None:
         """What the tally counts from this cycle on."""

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from ...protocols import Packet, Site
 from ...protocols.clock import CYCLES_PER_S, time_of
 from ...protocols.messages import Dispatch, Message
+from ...protocols.trusted import maker_of
 from .holdings import Holdings
 from .participants.base import Participant
 from .turns import AtOnce, Queue
 
 _HEARTBEAT_S = 0.5  # Half the promised second, so that a late cycle does not break the promise.
-_validate = Dispatch.__pydantic_validator__.validate_python
+_make_dispatch = maker_of(Dispatch)
 
 
 class Dispatcher:
@@ -22,7 +23,7 @@ class Dispatcher:
     def __init__(self, site: Site, time_scale: float, holdings: Holdings, owners: Sequence[Participant]) -> None:
         self._holdings, self._owners = holdings, owners
         self._heartbeat_cycles = max(1, int(_HEARTBEAT_S * time_scale * CYCLES_PER_S))
-        self._valid_for_s = site.market.valid_for_s * time_scale
+        self._valid_for_s = float(site.market.valid_for_s * time_scale)
         most = site.market.max_dispatches_per_cycle
         self._turns = AtOnce(holdings) if len(owners) <= most else Queue(holdings, most, site.market.ramp_kw_per_cycle)
         self._heartbeat_due = self.due = 0
@@ -55,6 +56,6 @@ class Dispatcher:
             if owner.id not in packets:
                 fields = {"ts": ts, "cycle": cycle, "valid_for_s": self._valid_for_s}
                 owner.dispatch(fields)
-                self.orders[owner.id] = order = _validate(fields)
+                self.orders[owner.id] = order = _make_dispatch(fields)
                 packets[owner.id] = Packet(owner.id, order)
         return [*packets.values()]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...protocols import Packet, Site
-from ...protocols.clock import time_of
+from ...protocols.clock import CYCLES_PER_MINUTE, time_of
 from ...protocols.messages import Message
-from ...protocols.terms import Schedule
+from ...protocols.terms import Quote, Schedule
 from .book import NEVER, OrderBook
 from .contracts import Contracts
 from .dispatcher import Dispatcher
@@ -58,6 +58,7 @@ class TradingFloor:
         if site.operator.trades:
             self.exchange = OperatorExchange(site, book, holdings, self.operator, self.consumers)
         self.dispatcher = Dispatcher(site, time_scale, holdings, owners)
+        self._terms_due = 0
         self.views = Views(self.context, site.market.max_dispatches_per_cycle)
 
     @property
@@ -81,6 +82,11 @@ class TradingFloor:
                     due = one.due
         return due if due > cycle else cycle + 1
 
+    def receive_quote(self, quote: Quote, from_topic: bool) -> None:
+        self.context.contracts.add(quote)
+        self.context.prices.add(quote, from_topic)
+        self._terms_due = 0
+
     def receive_flow(self, flow: FlowResult, now_s: float) -> None:
         context = self.context
         self.exchange.receive_network(flow.network)
@@ -95,13 +101,11 @@ class TradingFloor:
         context = self.context
         now_s = time_of(cycle)
         observer = context.observer
-        if recontracted := context.contracts.advance(now_s):
-            observer.changed.update(recontracted)
-            observer.redrawn.update(recontracted)
-        if context.prices.advance(now_s):
-            observer.changed.update(range(len(self.traders)))
+        if cycle >= self._terms_due:
+            self._look_up_terms(cycle)
         observer.advance(now_s)
-        context.routes.advance(cycle)
+        if cycle >= context.routes.due:
+            context.routes.advance(cycle)
         if cycle >= context.book.expiry:
             self._drop_old_bids(cycle)
         for unit in observer.changed:
@@ -129,11 +133,21 @@ class TradingFloor:
         elif was_speaking:
             self._fall_silent(time_of(cycle))
         changed = context.observer.changed
-        if self.views.is_watching:
+        if self.views.watched:
             changed.update(one.unit for one in self._active if isinstance(one, Trader))
             packets += self.views.step(cycle, sorted(changed))
         changed.clear()
         return packets
+
+    def _look_up_terms(self, cycle: int) -> None:
+        """Contracts and prices change on the minute, or when a quote arrives."""
+        context = self.context
+        self._terms_due = (cycle // CYCLES_PER_MINUTE + 1) * CYCLES_PER_MINUTE
+        recontracted = context.contracts.advance(time_of(cycle))
+        context.observer.changed.update(recontracted)
+        context.observer.redrawn.update(recontracted)
+        if context.prices.advance(time_of(cycle)):
+            context.observer.changed.update(range(len(self.traders)))
 
     def _drop_old_bids(self, cycle: int) -> None:
         for trader in self.traders:

@@ -37,10 +37,5 @@ class Holdings:
             self.newly_paid.append(slot)
 
     def told(self, slot: int) -> tuple[float, float]:
-        """The power and the price, as a dispatch has them."""
-        return to_millionths(self.kw[slot]), to_millionths(self.price_per_mwh[slot])
-
-
-def to_millionths(value: float) -> float:
-    """Anything smaller is the solver's noise. This is several times quicker than `round`, and never gives -0."""
-    return (value * 1e6 + 0.5) // 1 / 1e6
+        """The power and the price in whole millionths, as a dispatch has them. Anything smaller is a solver's noise."""
+        return round(self.kw[slot] * 1e6) / 1e6, round(self.price_per_mwh[slot] * 1e6) / 1e6

@@ -1,6 +1,5 @@
 """The settlement period's prices, as far as they are known at this moment. Bids use these and never the future's."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -26,20 +25,15 @@ class KnownPrices:
         self._delay_s = site.prices.known_after_minutes * 60
         self._published = Terms(schedules)
         self._quoted = Terms()
-        self._minute = math.nan
 
     def add(self, quote: Quote, from_topic: bool) -> None:
         if quote.name in PRICES:
             self._published.add(quote)
             if from_topic:
                 self._quoted.add(quote)
-            self._minute = math.nan
 
     def advance(self, now_s: float) -> bool:
         """Whether they have changed, which they do on the minute or when a quote arrives."""
-        if now_s // 60 == self._minute:
-            return False
-        self._minute = now_s // 60
         before = self.now
         self.now = self._look_up(now_s) if any(name in self._published for name in PRICES) else self._fixed
         return self.now != before

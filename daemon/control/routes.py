@@ -18,8 +18,6 @@ class Routes:
         self.due = 0
 
     def advance(self, cycle: int) -> None:
-        if cycle < self.due:
-            return
         self._routes = {key: route for key, route in self._routes.items() if cycle_at(route.end) > cycle}
         edges = [cycle_at(time_s) for route in self._routes.values() for time_s in (route.start, route.end)]
         self.due = min((edge for edge in edges if edge > cycle), default=NEVER)

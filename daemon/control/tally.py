@@ -57,26 +57,29 @@ class _Trades:
 class _Rates:
     """Three rates by the hour, which hold until they are set again, and their sums over the cycles."""
 
-    __slots__ = ("_rates", "_since", "_sums")
-
     def __init__(self) -> None:
-        self._rates = self._sums = (0.0, 0.0, 0.0)
-        self._since = 0
+        self._first = self._second = self._third = 0.0
+        self.start_at(0)
 
-    def set(self, cycle: int, rates: tuple[float, float, float]) -> None:
-        if rates != self._rates:
-            self._sums = self.sums_at(cycle)
-            self._since = cycle
-            self._rates = rates
+    def start_at(self, cycle: int) -> None:
+        self._first_sum = self._second_sum = self._third_sum = 0.0
+        self._since = cycle
+
+    def set(self, cycle: int, first: float, second: float, third: float) -> None:
+        hours = (cycle - self._since) / _CYCLES_PER_H
+        self._first_sum += self._first * hours
+        self._second_sum += self._second * hours
+        self._third_sum += self._third * hours
+        self._first, self._second, self._third = first, second, third
+        self._since = cycle
 
     def sums_at(self, cycle: int) -> tuple[float, float, float]:
         hours = (cycle - self._since) / _CYCLES_PER_H
-        sums, rates = self._sums, self._rates
-        return sums[0] + rates[0] * hours, sums[1] + rates[1] * hours, sums[2] + rates[2] * hours
-
-    def start_at(self, cycle: int) -> None:
-        self._sums = (0.0, 0.0, 0.0)
-        self._since = cycle
+        return (
+            self._first_sum + self._first * hours,
+            self._second_sum + self._second * hours,
+            self._third_sum + self._third * hours,
+        )
 
 
 class Tally:
@@ -100,7 +103,7 @@ class Tally:
         self.due = (cycle // CYCLES_PER_MINUTE + 1) * CYCLES_PER_MINUTE  # The end of the open slice's minute.
 
     def set_draw(self, cycle: int, member: int, contract_kw: float, draw_kw: float, baseline_kw: float) -> None:
-        self._draws[member].set(cycle, (contract_kw, draw_kw, baseline_kw))
+        self._draws[member].set(cycle, contract_kw, draw_kw, baseline_kw)
 
     def set_trades(self, cycle: int, holdings: Holdings, factors: list[float]) -> None:
         """To what is paid for now. `factors` are what each leg's kW is worth at the head.
@@ -114,11 +117,11 @@ class Tally:
             moved_kw = bought_kw = self._signs[leg] * paid_kw[leg]
             if sellers_factor and self._legs[leg].side == "cover":
                 moved_kw *= factors[leg] / sellers_factor
-            self._trades[leg].set(cycle, (bought_kw, bought_kw * holdings.paid_per_mwh[leg] / 1000, moved_kw))
+            self._trades[leg].set(cycle, bought_kw, bought_kw * holdings.paid_per_mwh[leg] / 1000, moved_kw)
         holdings.newly_paid.clear()
 
     def set_operators_trade(self, cycle: int, bought_kw: float, cost_per_h: float) -> None:
-        self._operator.set(cycle, (bought_kw, cost_per_h, 0.0))
+        self._operator.set(cycle, bought_kw, cost_per_h, 0.0)
 
     def advance(self, cycle: int) -> list[Slice]:
         """Returns the minutes that have ended before this cycle."""

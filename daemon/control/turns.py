@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...protocols.clock import CYCLES_PER_S
-from .holdings import Holdings, to_millionths
+from .holdings import Holdings
 
 _CHANGE_START_S = 0.3
 _ANSWER_START_S = 0.6
@@ -17,14 +17,13 @@ class AtOnce:
 
     def __init__(self, holdings: Holdings) -> None:
         self._holdings = holdings
-        self._sent = [(0.0, 0.0, 0.0)] * len(holdings.kw)
+        self._sent = [(0, 0, 0)] * len(holdings.kw)
 
     def choose(self, cycle: int, is_heartbeat: bool) -> list[int]:
-        holdings = self._holdings
+        kw, price, command = self._holdings.kw, self._holdings.price_per_mwh, self._holdings.command
         chosen = []
         for slot, sent in enumerate(self._sent):
-            kw, price = holdings.told(slot)
-            state = kw, price, to_millionths(holdings.command[slot])
+            state = round(kw[slot] * 1e6), round(price[slot] * 1e6), round(command[slot] * 1e6)
             if is_heartbeat or state != sent:
                 self._sent[slot] = state
                 chosen.append(slot)
@@ -45,7 +44,7 @@ class Queue:
     def choose(self, cycle: int, is_heartbeat: bool) -> list[int]:
         if is_heartbeat:
             self._heartbeat = cycle
-        state = np.floor(self._holdings.table * 1e6 + 0.5)
+        state = np.rint(self._holdings.table * 1e6)
         differs = state != self._sent
         chosen = (differs[0] | differs[1] | differs[2] | (self._sent_in < self._heartbeat)).nonzero()[0]
         self.behind = len(chosen) > self._most

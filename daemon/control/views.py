@@ -18,25 +18,21 @@ class Views:
         self._context, self._most = context, most
         self._heartbeat_cycles = int(_HEARTBEAT_S * context.time_scale * CYCLES_PER_S)
         self._heartbeat_due = 0
-        self._watched: dict[int, Trader] = {}
+        self.watched: dict[int, Trader] = {}
         self._shown: dict[int, tuple[float, Prices]] = {}
         self.waiting: dict[int, Trader] = {}
 
-    @property
-    def is_watching(self) -> bool:
-        return bool(self._watched)
-
     def watch(self, traders: Iterable[Trader]) -> None:
-        self._watched |= {trader.unit: trader for trader in traders}
+        self.watched |= {trader.unit: trader for trader in traders}
         self._heartbeat_due = 0
 
     def step(self, cycle: int, changed_units: Iterable[int]) -> list[Packet[Message]]:
         if cycle >= self._heartbeat_due:
             self._heartbeat_due = cycle + self._heartbeat_cycles
-            self.waiting |= self._watched
+            self.waiting |= self.watched
         prices = self._context.prices.now
         for unit in changed_units:
-            trader = self._watched.get(unit)
+            trader = self.watched.get(unit)
             if trader and (trader.available_kw, prices) != self._shown.get(unit):
                 self.waiting[unit] = trader
 

@@ -45,6 +45,7 @@ Addresses = dict[type[Message], Collection[str]]
 _ONLY_WHERE_USED = ("solar", "battery", "target")
 _METERED = (MeterReading, PoolReport, TenantReading, BatteryReport)
 _NEVER_MONEY = (WindSample, SolarSample, HeadReading, Bid)
+_dispatch_json = Dispatch.__pydantic_serializer__.to_json
 
 
 class Claim(Message):
@@ -107,6 +108,7 @@ class Topics:
 
     def __init__(self, site: Site, accepts: Addresses, one_by_one: Collection[type[Message]] = ()) -> None:
         self.prefix = f"gridtick/{site.name}/"
+        self._dispatch_prefix = f"{self.prefix}{Dispatch.kind}/"
         self.addresses = {model.kind: set(addresses) for model, addresses in accepts.items()}
         self.max_lead_s = MAX_CLOCK_LEAD_S
         self.max_bytes = MAX_PAYLOAD_BYTES
@@ -192,6 +194,8 @@ class Topics:
 
     def encode(self, packet: Packet[Message]) -> tuple[str, str]:
         address, body = packet
+        if type(body) is Dispatch:  # Much the most frequent. All its defaults are None, so this gives the same, sooner.
+            return self._dispatch_prefix + address, _dispatch_json(body, exclude_none=True).decode()
         payload = body.__pydantic_serializer__.to_json(body, exclude_unset=True)
         return self.prefix + name_of(body.kind, address), payload.decode()
 

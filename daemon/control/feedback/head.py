@@ -25,7 +25,7 @@ class HeadEstimate:
 
     def __init__(self, stale_after_s: float) -> None:
         self.check = HeadCheck()
-        self.is_stale = self.is_trusted = False
+        self.is_heard = self.is_stale = self.is_trusted = False
         self._stale_after_s = stale_after_s
         self._waiting: tuple[float, float] | None = None
         self._heard_s = self._used_s = -math.inf
@@ -42,16 +42,13 @@ class HeadEstimate:
         return math.inf if self.is_stale or not self.is_heard else self._heard_s + self._stale_after_s
 
     @property
-    def is_heard(self) -> bool:
-        return self._heard_s > -math.inf
-
-    @property
     def has_news(self) -> bool:
         return self._waiting is not None
 
     def receive(self, ts: float, kw: float) -> None:
         if ts >= self._heard_s:
             self._heard_s = ts
+            self.is_heard = True
             self._waiting = (ts, kw)
 
     def untraded_kw(self, model_kw: float) -> float:

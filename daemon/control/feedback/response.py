@@ -99,10 +99,10 @@ class Response:
 
     def measured_kw(self, ts: float) -> float:
         """The last report before this time, brought up to it by the model."""
-        report = self._reports.sample_at(ts + _INSTANT_S)
-        if report is None:
+        report = bisect.bisect(self._reports.times_s, ts + _INSTANT_S) - 1
+        if report < 0:
             return self._modelled_kw(ts - self.delay_s)
-        report_s, kw = report
+        report_s, kw = self._reports.times_s[report], self._reports.values[report]
         if ts - report_s < _INSTANT_S:
             return kw
         return kw + self._modelled_kw(ts - self.delay_s) - self._modelled_kw(report_s - self.delay_s)

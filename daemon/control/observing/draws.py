@@ -37,11 +37,6 @@ class Device:
     dispatched: bool
     history: History = field(default_factory=History)
 
-    @property
-    def latest_kw(self) -> float:
-        kw = self.history.latest
-        return self.nominal_kw if kw is None else kw
-
     def kw_at(self, ts: float) -> float:
         kw = self.history.at(ts)
         return self.nominal_kw if kw is None else kw

@@ -1,40 +1,38 @@
 """The recent samples of one input, each of which holds until the next."""
 
-import bisect
-from operator import itemgetter
+from bisect import bisect
 
 _REMEMBERED = 1000
-_TIME = itemgetter(0)
 
 
 class History:
-    def __init__(self) -> None:
-        self._samples: list[tuple[float, float]] = []
+    """`latest` is the value of the last sample, if there is any."""
 
-    @property
-    def latest(self) -> float | None:
-        return self._samples[-1][1] if self._samples else None
+    def __init__(self) -> None:
+        self.latest: float | None = None
+        self.times_s: list[float] = []
+        self.values: list[float] = []
 
     def add(self, ts: float, value: float) -> None:
-        samples = self._samples
-        if not samples or ts >= samples[-1][0]:
-            samples.append((ts, value))
+        times_s = self.times_s
+        if not times_s or ts >= times_s[-1]:
+            times_s.append(ts)
+            self.values.append(value)
+            self.latest = value
         else:
-            bisect.insort(samples, (ts, value), key=_TIME)
-        if len(samples) > 2 * _REMEMBERED:
-            del samples[:-_REMEMBERED]
-
-    def sample_at(self, ts: float) -> tuple[float, float] | None:
-        """The time and value of the sample that holds at this time."""
-        samples = self._samples
-        if samples and ts >= samples[-1][0]:
-            return samples[-1]
-        index = bisect.bisect(samples, ts, key=_TIME)
-        return samples[index - 1] if index else None
+            index = bisect(times_s, ts)
+            times_s.insert(index, ts)
+            self.values.insert(index, value)
+        if len(times_s) > 2 * _REMEMBERED:
+            del times_s[:-_REMEMBERED], self.values[:-_REMEMBERED]
 
     def at(self, ts: float) -> float | None:
-        sample = self.sample_at(ts)
-        return None if sample is None else sample[1]
+        if self.times_s and ts >= self.times_s[-1]:
+            return self.latest
+        index = bisect(self.times_s, ts)
+        return self.values[index - 1] if index else None
 
     def clear(self) -> None:
-        self._samples.clear()
+        self.latest = None
+        self.times_s.clear()
+        self.values.clear()

@@ -217,7 +217,8 @@ class Observer:
             self._set_draw(device)
 
     def _set_draw(self, device: Device) -> None:
-        self.draw_kw[device.unit] = kw = device.latest_kw
+        kw = device.history.latest
+        self.draw_kw[device.unit] = kw = device.nominal_kw if kw is None else kw
         self.redrawn.add(device.unit)
         if not device.dispatched:
             self.untraded_kw[device.unit] = kw

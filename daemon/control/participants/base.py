@@ -167,9 +167,9 @@ class Trader(Consumer):
         context = self.context
         self._bid_cycle = context.holdings.bid_in[self.slots[0]] = cycle
         valid_for_s = bid.valid_for_s
-        self.bid_until = cycle + 1 + round(valid_for_s * CYCLES_PER_S) if valid_for_s else cycle
-        if self.bid_until < context.book.expiry:
-            context.book.expiry = self.bid_until
+        self.bid_until = until = cycle + 1 + round(valid_for_s * CYCLES_PER_S) if valid_for_s else cycle
+        if until < context.book.expiry:
+            context.book.expiry = until
         self.place(bid)
 
     def drop_bid(self) -> None:
@@ -182,7 +182,7 @@ class Trader(Consumer):
         slot = self.slots[0]
         if bid.steps is None:
             price = bid.price_per_mwh
-            book.place(slot, [(abs(price), bid.quantity_kw if price else 0.0)], self._is_capped)
+            book.place_one(slot, abs(price), bid.quantity_kw if price else 0.0, self._is_capped)
         else:
             book.place(slot, buying(bid) or selling(bid), self._is_capped)
 

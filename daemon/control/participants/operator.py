@@ -71,11 +71,11 @@ class Operator(Participant):
 
     def prepare(self, cycle: int) -> bool:
         measurements = self.measurements
-        now_s = time_of(cycle)
         if not (self._trades or measurements.head.is_heard):
             return False
         if not (self.context.has_input or cycle >= self.due) or not measurements.has_flow:
             return False
+        now_s = time_of(cycle)
         measurements.advance(now_s)
         stale_at_s = measurements.head.stale_at_s
         self.due = NEVER if stale_at_s == math.inf else max(cycle_at(stale_at_s), cycle) + 1
