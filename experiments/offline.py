@@ -23,7 +23,8 @@ _UNTIL_REPLACED_S = 1e9
 class VirtualSite:
     """`on_published` sees all that the daemon would publish, and `on_reading` all that the field would.
 
-    Without a `ledger`, nothing is settled.
+    Without a `ledger`, nothing is settled. Without `publishes_grid`, the power flows' messages, which take longer than
+    all the others together, are left out, and `stepper.grid` gives the last.
     """
 
     def __init__(
@@ -34,10 +35,12 @@ class VirtualSite:
         on_published: Callable[[Packet[Message]], None],
         on_reading: Callable[[Packet[Message]], None] | None = None,
         recorder: Recorder | None = None,
+        publishes_grid: bool = True,
     ) -> None:
         site = scenario.site
         self.field = field
         self.stepper = Stepper(site, scenario.start_s, ledger and Books(site, ledger), recorder)
+        self.stepper.controller.defers_grid = not publishes_grid
         self._end_s = scenario.end_s
         self._on_published = on_published
         self._on_reading = on_reading
@@ -92,8 +95,10 @@ def replay(
     scenario: Scenario,
     ledger: Ledger | None,
     on_minute: Callable[[Minute], None] = lambda _: None,
-    on_posted: Callable[[Message], None] = lambda _: None,
+    on_posted: Callable[[Message], None] | None = None,
 ) -> dict[str, Any]:
     """Returns the field's summary. `on_posted` sees all that the daemon would publish."""
     field = scenario.make_field(on_minute)
+    if on_posted is None:
+        return VirtualSite(scenario, field, ledger, lambda _: None, publishes_grid=False).finish()
     return VirtualSite(scenario, field, ledger, lambda packet: on_posted(packet.body)).finish()

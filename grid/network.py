@@ -2,17 +2,17 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from .feeder import Feeder
+from .feeder import Feeder, Phases
 from .flow import Flow, OnDemand, Sensitivities
 
 # Where a line's current is nearly all reactive, the tangent to its rating would let any active current through.
 _STEEPEST_TANGENT = 2.0
-SMALL_BUSES = 200  # Up to here a column for every bus costs less than a transposed solve.
 _FEW_VOLTAGES = 500  # Up to here, keeping every limit costs less than finding those that could bind.
 _REACH_MARGIN = 1.5  # For loads above their nominal size, and for what is not linear.
 _COLUMNS_AT_ONCE = 64
@@ -35,8 +35,9 @@ class Rows:
     kept: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def at(self, buses: np.ndarray) -> np.ndarray:
-        if len(self.places) and np.isin(buses, self.places).all():
-            return self.kept[:, np.searchsorted(self.places, buses)]
+        columns = self.places.searchsorted(buses)
+        if len(self.places) and (self.places.take(columns, mode="clip") == buses).all():
+            return self.kept[:, columns]
         return np.hstack([self._compute(buses[part]) for part in _parts(len(buses))])
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
@@ -52,6 +53,8 @@ class Rows:
     def _compute(self, buses: np.ndarray) -> np.ndarray:
         columns = [state.at(buses) for state in self.states]
         voltage = sum(per_kw[self.voltages] for per_kw, _ in columns) / len(columns)
+        if not len(self.slope):
+            return np.concatenate([-voltage, voltage])
         current = sum(per_kw[self.currents] for _, per_kw in columns) / len(columns)
         reactive = self.slope[:, None] * np.imag(current)
         return np.vstack([-voltage, voltage, reactive + np.real(current), reactive - np.real(current)])
@@ -66,7 +69,7 @@ class Network:
     negative where that breaks the limit. `voltage_rows` gives a bus's two rows, for the lower limit of its lowest
     phase and the upper limit of its highest, by the bus's index.
 
-    On a large feeder `limit_per_kw` is huge, and is worked out from `rows` only if it is read, as `replace` does.
+    `limit_per_kw` grows with the square of the feeder, so it is worked out from `rows` only if it is read, as `replace` does.
     """
 
     head_per_kw: np.ndarray
@@ -121,28 +124,46 @@ def linearise(feeder: Feeder, metered: Flow, reference: Flow, watched: Sequence[
     if feeder.reach_kw and len(phases.at_head) > _FEW_VOLTAGES:
         limits = _Limits(feeder, metered, reference, *_within_reach(feeder, limits, states, watched))
     rows = Rows(states, limits.voltages, limits.currents, limits.slope)
-    written = None
-    if len(feeder.buses) <= SMALL_BUSES:
-        written = rows.at(np.arange(len(feeder.buses)))
-    elif feeder.places:
+    if feeder.places:
         places = np.array(feeder.places)
-        rows = replace(rows, places=places, kept=rows.at(places))
+        rows = Rows(states, limits.voltages, limits.currents, limits.slope, places, rows.at(places))
 
-    buses = "bus " + phases.voltage_names[limits.voltages]
-    lines = "line " + phases.current_names[limits.currents] + " rating"
-    names = np.concatenate([buses + " min voltage", buses + " max voltage", lines, lines])
-    is_voltage = np.arange(len(names)) < 2 * len(buses)
+    layout = _layout(phases, limits.voltages.tobytes(), limits.currents.tobytes())
     return Network(
         head_per_kw=(metered.head_per_kw + reference.head_per_kw) / 2,
-        limit_per_kw=written,
-        room=limits.room.clip(min=0),
-        is_voltage=is_voltage,
-        names=tuple(names),
-        widened=(*names[is_voltage & (limits.room < 0)], *lines[limits.overloaded]),
+        limit_per_kw=None,
+        room=np.maximum(limits.room, 0.0),
+        is_voltage=layout.is_voltage,
+        names=layout.names,
+        widened=(*layout.name_array[layout.is_voltage & (limits.room < 0)], *layout.line_names[limits.overloaded]),
         metered_margin=limits.metered_margin,
-        voltage_rows=_voltage_rows(phases.of_bus, limits.voltages, metered.by_phase()[0]),
-        rows=rows if written is None else None,
+        voltage_rows=layout.voltage_rows(metered.by_phase()[0]),
+        rows=rows,
     )
+
+
+class _Layout:
+    """What each row is, for the chosen voltages and currents."""
+
+    def __init__(self, phases: Phases, voltages: np.ndarray, currents: np.ndarray) -> None:
+        buses = "bus " + phases.voltage_names[voltages]
+        self.line_names = lines = "line " + phases.current_names[currents] + " rating"
+        self.name_array = np.concatenate([buses + " min voltage", buses + " max voltage", lines, lines])
+        self.names = tuple(self.name_array)
+        self.is_voltage = np.arange(len(self.names)) < 2 * len(buses)
+        self._of_bus, self._voltages = phases.of_bus, voltages
+        self._balanced_rows = None
+        if phases.of_bus.shape[1] == 1:
+            self._balanced_rows = _voltage_rows(phases.of_bus, voltages, np.ones(len(voltages)))
+
+    def voltage_rows(self, phase_pu: np.ndarray) -> dict[int, tuple[int, int]]:
+        return self._balanced_rows or _voltage_rows(self._of_bus, self._voltages, phase_pu)
+
+
+@lru_cache(maxsize=2)
+def _layout(phases: Phases, voltages: bytes, currents: bytes) -> _Layout:
+    """It is the same from one minute to the next, unless other limits come within reach."""
+    return _Layout(phases, np.frombuffer(voltages, bool), np.frombuffer(currents, bool))
 
 
 class _Limits:
@@ -152,28 +173,32 @@ class _Limits:
         self, feeder: Feeder, metered: Flow, reference: Flow, voltages: np.ndarray, currents: np.ndarray
     ) -> None:
         self.voltages, self.currents = voltages, currents
-        lowest = feeder.min_voltage_pu
-        highest = feeder.max_voltage_pu
-        max_a = feeder.phases.max_a[currents]
+        reference_pu, reference_a = reference.by_phase()
+        metered_pu, metered_a = metered.by_phase()
+        self.room = _voltage_margins(feeder, reference_pu[voltages])
+        self.metered_margin = _voltage_margins(feeder, metered_pu[voltages])
+        self.slope = np.zeros(0)
+        self.overloaded = np.zeros(0, dtype=bool)
+        if currents.any():
+            self._add_lines(feeder.phases.max_a[currents], reference_a[currents], metered_a[currents])
 
+    def _add_lines(self, max_a: np.ndarray, reference_a: np.ndarray, metered_a: np.ndarray) -> None:
         # A rating is a circle in the plane of active and reactive current. Trades move the active part, so each line
         # gets the two tangents at the points where its reference current, moved along that axis, meets the circle.
-        phase_pu, phase_a = reference.by_phase()
-        voltage = phase_pu[voltages]
-        active = np.real(phase_a[currents])
-        reactive = np.imag(phase_a[currents])
+        active = np.real(reference_a)
+        reactive = np.imag(reference_a)
         most_active = np.sqrt(np.maximum(max_a**2 - reactive**2, active**2))
         self.slope = np.clip(reactive / np.maximum(most_active, 1e-9), -_STEEPEST_TANGENT, _STEEPEST_TANGENT)
-        self.overloaded = abs(phase_a[currents]) > max_a
-        self.room = np.concatenate([voltage - lowest, highest - voltage, most_active - active, most_active + active])
+        self.overloaded = abs(reference_a) > max_a
+        self.room = np.concatenate([self.room, most_active - active, most_active + active])
 
-        phase_pu, phase_a = metered.by_phase()
-        voltage = phase_pu[voltages]
-        active = np.real(phase_a[currents])
-        reactive = np.imag(phase_a[currents])
-        most_active = np.sqrt((max_a**2 - reactive**2).clip(min=0))
-        margins = [voltage - lowest, highest - voltage, most_active - active, most_active + active]
-        self.metered_margin = np.concatenate(margins)
+        active = np.real(metered_a)
+        most_active = np.sqrt((max_a**2 - np.imag(metered_a) ** 2).clip(min=0))
+        self.metered_margin = np.concatenate([self.metered_margin, most_active - active, most_active + active])
+
+
+def _voltage_margins(feeder: Feeder, voltage_pu: np.ndarray) -> np.ndarray:
+    return np.concatenate([voltage_pu - feeder.min_voltage_pu, feeder.max_voltage_pu - voltage_pu])
 
 
 def _within_reach(

@@ -43,7 +43,7 @@ class Newton:
             return self._by_runpp(injected, start) if solver_notice() else self.directly(injected, start)
 
     def directly(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
-        newtonpf = solver_module().newtonpf
+        newtonpf = solver_module("pypower.newtonpf").newtonpf
         # The solver also looks at tables of generators, converters and the like, all of which are empty here.
         case: dict[str, Any] = defaultdict(lambda: np.zeros((0, _COLUMNS)))
         case.update(baseMVA=1.0, internal={}, bus=np.zeros((len(start), _COLUMNS), order="F"))

@@ -1,7 +1,6 @@
 """pandapower's AC power flow of a balanced feeder."""
 
 from collections import deque
-from functools import cached_property
 
 import numpy as np
 
@@ -10,15 +9,20 @@ from .flow import Flow, NotConverged, Probe
 from .jacobian import Circuit, Jacobian, admittance_matrix
 from .newton import Newton, solver_notice
 from .opendss import OpenDssFeeder
+from .sweep import Sweep
 
 __all__ = ["Flow", "NotConverged", "PowerFlow"]
 
 _REMEMBERED = 4
-_PREDICTING_STEPS = 12
+_STEPS_FOR_SWEEP = 1
+_STEPS_FOR_NEWTON = 12  # Steps with a known Jacobian cost far less than pandapower's own.
 
 
 class PowerFlow:
-    """Each solve starts from a prediction, made with the Jacobian of the nearest of the last few."""
+    """Each solve starts from a prediction, made with the Jacobian of the nearest of the last few.
+
+    A small feeder is solved by the sweep. A large one, and whatever the sweep leaves, goes to Newton's method.
+    """
 
     def __init__(self, feeder: Feeder) -> None:
         if isinstance(feeder, OpenDssFeeder):
@@ -30,6 +34,7 @@ class PowerFlow:
         self._circuit = Circuit(feeder, y_bus)
         self._newton = Newton(y_bus, self._circuit.head)
         self._nominal = np.array([node.nominal_pu for node in feeder.nodes], complex)
+        self._sweep = Sweep.of(y_bus, self._circuit.head, self._nominal, self._newton.tolerance / 100)
         self._recent = deque([Jacobian(self._circuit, self._nominal)], _REMEMBERED)
         self._last: dict[bytes, Flow] = {}
 
@@ -47,11 +52,7 @@ class PowerFlow:
         metered_kva = metered_kw + 1j * kvar
         reference_kva = reference_kw + 1j * kvar
         states = {kva.tobytes(): kva for kva in (metered_kva, reference_kva)}
-        flows = {key: flow for key, flow in self._last.items() if key in states}
-        new = {key: kva for key, kva in states.items() if key not in flows}
-        together = self._solve_two(*new.values()) if len(new) == 2 else None
-        for index, (key, kva) in enumerate(new.items()):
-            flows[key] = self._flow(kva, together[index] if together else self._solve_one(kva))
+        flows = {key: self._last.get(key) or self._flow(kva, self._solve_one(kva)) for key, kva in states.items()}
         self._last = flows
         return flows[metered_kva.tobytes()], flows[reference_kva.tobytes()]
 
@@ -64,48 +65,43 @@ class PowerFlow:
         head_per_move = np.real(state.head_per_kva().conj() @ moves_kva)
         return Probe(flow.head_kw, flow.loss_kw, flow.voltage_pu, head_per_move, voltage_per_move)
 
-    @cached_property
-    def _twice(self) -> Newton:
-        """Two copies of the feeder side by side. On a small one, most of a call's time is the same at any size."""
-        from scipy.sparse import block_diag
-
-        return Newton(block_diag([self._newton.y_bus] * 2, "csr"), np.tile(self._circuit.head, 2))
-
-    def _solve_two(self, *loads_kva: np.ndarray) -> list[Jacobian] | None:
-        consumed = [self._circuit.by_node(kva) for kva in loads_kva]
-        starts = [self._predict(one) for one in consumed]
-        if any(start is None for start in starts):
-            return None
-        voltage = _solve_near(self._twice, np.concatenate(consumed), np.ravel(np.array(starts)))
-        return None if voltage is None else [Jacobian(self._circuit, half) for half in voltage.reshape(2, -1)]
-
     def _solve_one(self, load_kva: np.ndarray) -> Jacobian:
         consumed = self._circuit.by_node(load_kva)
-        start = self._predict(consumed)
-        voltage = None if start is None else _solve_near(self._newton, consumed, start)
+        voltage = self._by_sweep(consumed)
         if voltage is None:
-            voltage = self._newton.solve(-consumed, self._nominal)
+            voltage = self._by_newton(consumed)
         if voltage is None:
             raise NotConverged(float(np.real(load_kva).sum()))
         return Jacobian(self._circuit, voltage)
 
-    def _predict(self, consumed: np.ndarray) -> np.ndarray | None:
-        """Steps with a known Jacobian cost far less than pandapower's, which then seldom needs one of its own."""
+    def _by_sweep(self, consumed: np.ndarray) -> np.ndarray | None:
+        """It cannot end at the other, low-voltage solution, wherever it starts."""
+        return self._sweep.solve(-consumed, self._predict(consumed, _STEPS_FOR_SWEEP)) if self._sweep else None
+
+    def _by_newton(self, consumed: np.ndarray) -> np.ndarray | None:
+        """A start far off, or a solution far from the start, may mean the low-voltage one, at which no feeder runs."""
+        start = self._predict(consumed, _STEPS_FOR_NEWTON)
+        if abs(start - self._nominal).max() < 0.3:
+            voltage = self._newton.solve(-consumed, start)
+            if voltage is not None and abs(voltage - start).max() < 0.05:
+                return voltage
+        return self._newton.solve(-consumed, self._nominal)
+
+    def _predict(self, consumed: np.ndarray, steps: int) -> np.ndarray:
         free = self._circuit.free
-        nearest = min(self._recent, key=lambda known: abs(consumed + known.injected)[free].sum())
-        voltage, injected = nearest.voltage, nearest.injected
+        injected = np.array([known.injected for known in self._recent])
+        nearest = self._recent[abs(consumed + injected)[:, free].sum(axis=1).argmin()]
+        voltage = nearest.voltage
         before = np.inf
-        for _ in range(_PREDICTING_STEPS):
-            mismatch = injected + consumed
+        for step in range(steps):
+            mismatch = consumed + (self._circuit.injected(voltage) if step else nearest.injected)
             worst = abs(mismatch[free]).max()
             if not self._newton.tolerance / 100 < worst < before:
                 break
             before = worst
             angle, magnitude = nearest.moves(mismatch)
             voltage = voltage * np.exp(1j * angle) * (1 + magnitude)
-            injected = self._circuit.injected(voltage)
-        # A start far off can lead to the other, low-voltage solution, at which no feeder runs.
-        return voltage if abs(voltage - self._nominal).max() < 0.3 else None
+        return voltage
 
     def _flow(self, load_kva: np.ndarray, state: Jacobian) -> Flow:
         self._recent.append(state)
@@ -123,9 +119,3 @@ class PowerFlow:
             current_per_kw=None,
             sensitivities=state,
         )
-
-
-def _solve_near(newton: Newton, consumed: np.ndarray, start: np.ndarray) -> np.ndarray | None:
-    """A solution far from a prediction may be the low-voltage one."""
-    voltage = newton.solve(-consumed, start)
-    return voltage if voltage is not None and abs(voltage - start).max() < 0.05 else None

@@ -84,7 +84,12 @@ class FlowSolver:
 
     def solve(self, request: FlowRequest) -> FlowResult:
         metered, reference, correction_kw = self._states(request)
-        network = linearise(self._feeder, metered, reference, [bus for bus, _ in request.voltage_pu])
+        watched = [bus for bus, _ in request.voltage_pu]
+        last = self._unreported[-1] if self._unreported else None
+        if last and last.metered is metered and last.reference is reference and not watched:
+            network = last.network
+        else:
+            network = linearise(self._feeder, metered, reference, watched)
         result = FlowResult(request, metered, reference, network, correction_kw)
         self._unreported.append(result)
         return result

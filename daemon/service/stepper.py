@@ -4,11 +4,11 @@ import math
 
 from ...protocols import Packet, Site
 from ...protocols.clock import cycle_at, time_of
-from ...protocols.messages import EventCall, Message
+from ...protocols.messages import EventCall, GridState, Message
 from ...protocols.site.datafiles import controller_schedules
 from ..books.books import Books
 from ..books.records import Posted, Record, records_of
-from ..control.flows import FlowRequest, FlowSolver
+from ..control.flows import FlowRequest, FlowSolver, GridRequest
 from ..control.tally import Slice
 from .recording import Recorder
 
@@ -17,7 +17,10 @@ _TIME_SCALE = 120
 
 
 class Stepper:
-    """Power flows and settlement take no time. Without `books`, nothing is settled, planned or decided."""
+    """Power flows and settlement take no time. Without `books`, nothing is settled, planned or decided.
+
+    Where the controller `defers_grid`, a power flow's message is not published, and is made only if `grid` is asked.
+    """
 
     def __init__(self, site: Site, start_s: float, books: Books | None, recorder: Recorder | None = None) -> None:
         self._site = site
@@ -27,6 +30,7 @@ class Stepper:
         self.controller = self._recorder.controller(site, start_s, time_scale, controller_schedules(site))
         self._solver = FlowSolver(site.grid)
         self._records: list[Record] = []
+        self._grid: GridRequest | None = None
         self._books_due_s = math.inf
         if books:
             self._books_due_s = books.due_after(start_s)
@@ -34,7 +38,12 @@ class Stepper:
 
     @property
     def due_s(self) -> float:
-        return min(time_of(self.controller.due), self._books_due_s)
+        cycle_s = time_of(self.controller.due)
+        return cycle_s if cycle_s < self._books_due_s else self._books_due_s
+
+    def grid(self) -> GridState | None:
+        """The deferred message about the last power flow."""
+        return self._grid and self._solver.report(self._grid)
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         self.controller.receive(packet, now_s)
@@ -53,6 +62,8 @@ class Stepper:
         for output in self.controller.step(self.controller.due):
             if isinstance(output, Packet):
                 packets.append(output)
+            elif isinstance(output, GridRequest):
+                self._grid = output
             elif isinstance(output, FlowRequest):
                 self.controller.receive_flow(self._solver.solve(output), now_s)
             elif self._books and isinstance(output, Slice):

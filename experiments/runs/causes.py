@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...daemon.service.stepper import Stepper
 from ...protocols import Site
 from ...protocols.messages import Dispatch, GridState, Message, Packet
 from ...simulators.head_power import Minute
@@ -35,18 +36,22 @@ class Causes:
         elif type(body) is GridState:
             self._grid = body
 
-    def add_minute(self, minute: Minute, findings: Mapping[str, Any]) -> None:
-        """`findings` are the controller's part of the status."""
+    def add_minute(self, minute: Minute, daemon: Stepper) -> None:
         if not self._minutes:
             self._first_kw = minute.baseline_head_kw
         self._minutes += 1
         row = np.array([1.0, minute.shortage_kw, minute.baseline_head_kw - self._first_kw])
-        self._products += np.outer(row, row)
+        self._products += row[:, None] * row
+        findings = daemon.controller.findings if self._site.operator.trades else {}
         if unmet := findings.get("unmet"):
             # Its size differs from minute to minute, and only its causes are counted.
             self._unmet.update(re.sub(r"[\d,]+ kW ", "", unmet).split("; "))
-        if self._is_short(minute):
-            self._uncovered.update(self._why_short(findings))
+        if self._is_short(minute.shortage_kw):
+            grid = self._grid or daemon.grid()
+            # The field knows only the site file's contracts.
+            has_others = self._site.contracts.files or self._site.planning.adopt
+            if not (grid and has_others) or self._is_short(grid.shortage_kw):
+                self._uncovered.update(self._why_short(daemon.controller.findings, grid))
 
     def sentences(self, measured: dict[str, Any]) -> list[str]:
         """`measured` is the field's summary. A run that did what it was meant to gets none."""
@@ -71,16 +76,14 @@ class Causes:
             said.append(self._too_slow())
         return said
 
-    def _is_short(self, minute: Minute) -> bool:
-        shortage_kw = minute.shortage_kw
-        if self._grid and (self._site.contracts.files or self._site.planning.adopt):
-            shortage_kw = min(shortage_kw, self._grid.shortage_kw)  # The field knows only the site file's contracts.
+    def _is_short(self, shortage_kw: float) -> bool:
         covered_kw = sum(order.covered_kw or 0.0 for order in self._dispatch.values())
         return shortage_kw - covered_kw > max(1.0, 0.05 * shortage_kw)
 
-    def _why_short(self, findings: Mapping[str, Any]) -> list[str]:
-        if self._grid and self._grid.binding_limits:
-            return [self._limit(name, self._grid) for name in self._grid.binding_limits]
+    def _why_short(self, findings: Mapping[str, Any], grid: GridState | None) -> list[str]:
+        """`findings` are the controller's part of the status."""
+        if grid and grid.binding_limits:
+            return [self._limit(name, grid) for name in grid.binding_limits]
         if stale := findings.get("stale"):
             return [f"{stale[0]} was stale"]
         if failing := findings.get("not_following"):

@@ -162,7 +162,7 @@ def virtual_site(
     """One that is ready to play into `results`. `on_packet` also sees the messages of both sides."""
 
     def end_minute(minute: Minute) -> None:
-        results.add_minute(minute, field.totals(), site.stepper.controller.findings)
+        results.add_minute(minute, field.totals(), site.stepper)
         on_minute(minute)
 
     def publish(packet: Packet[Message]) -> None:
@@ -173,7 +173,7 @@ def virtual_site(
     series = SeriesWriter(results.folder / "series.parquet", results.zone)
     with closing(series), closing(Ledger(results.ledger)) as ledger:
         field = scenario.make_field(end_minute, step_s=step_s, on_series=series.add if step_s else None)
-        site = VirtualSite(scenario, field, ledger, publish, on_packet, recorder)
+        site = VirtualSite(scenario, field, ledger, publish, on_packet, recorder, publishes_grid=bool(on_packet))
         yield site
 
 

@@ -1,7 +1,7 @@
 """Collects what a run puts out while it plays. Whatever grows with time goes to files."""
 
 import csv
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import fields
 from datetime import tzinfo
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...daemon.books.ledger import Ledger, Pages
+from ...daemon.service.stepper import Stepper
 from ...protocols import Site
 from ...protocols.clock import rfc3339
 from ...protocols.messages import Decision, Message, Packet, Plan, Statement
@@ -42,12 +43,12 @@ class Results:
     def write_minute(self, minute: Minute) -> None:
         self._minutes.writerow(vars(minute) | {"time": rfc3339(minute.time, self.zone)})
 
-    def add_minute(self, minute: Minute, totals: Totals, findings: Mapping[str, Any]) -> None:
-        """A minute of the field's, with its running totals and the controller's findings at the minute's end."""
+    def add_minute(self, minute: Minute, totals: Totals, daemon: Stepper) -> None:
+        """A minute of the field's, with its running totals and the daemon as it is at the minute's end."""
         self.write_minute(minute)
         self.windiest.add(minute, totals)
         self.extra_energy.add(minute.time, totals.extra_kwh)
-        self.causes.add_minute(minute, findings)
+        self.causes.add_minute(minute, daemon)
 
     def add(self, packet: Packet[Message]) -> None:
         """Anything that the daemon publishes."""

@@ -9,7 +9,6 @@ import math
 from itertools import accumulate
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from ...protocols.files.trace import Trace
 
@@ -20,6 +19,8 @@ _VARIANCE_BY_MINUTES = {237.6: 0.9364, 1.649: 0.0636}
 
 def synthetic_wind(start_s: float, duration_s: float, seed: int) -> Trace:
     """A longer trace from the same seed starts with the shorter one."""
+    from scipy.special import log_ndtr
+
     minutes = math.ceil(duration_s / 60) + 1
     noise = np.random.default_rng(seed).standard_normal((minutes, 2)).T
     gaussian = sum(
