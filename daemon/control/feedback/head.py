@@ -6,10 +6,9 @@ only fills the time between readings, and takes over where the meter is stale or
 """
 
 import math
-from collections.abc import Callable
 
 from .head_check import HeadCheck
-from .reading_time import ReadingTime
+from .reading_time import Moves, ReadingTime
 
 _QUICKEST_S = 0.03  # The time constant with which readings are taken in, which smooths a quick meter's noise.
 _UNTRACKED_S = 2.0  # The same, while some move is known only from a model.
@@ -61,16 +60,15 @@ class HeadEstimate:
             self._kw += moves_change_kw
             self._reading_kw += moves_change_kw
 
-    def advance(self, now_s: float, model_kw: float, moves_kw: Callable[[float], float], is_tracked: bool) -> None:
-        """`moves_kw` gives by how much the market had lowered head power at a time."""
+    def advance(self, now_s: float, model_kw: float, moves_kw: Moves, is_tracked: bool) -> None:
         self.is_stale = self.is_heard and now_s > self._heard_s + self._stale_after_s
         reading = self._waiting
         self._waiting = None
         if reading and not self.is_stale:
             ts, kw = reading
-            moved_kw = moves_kw(self._time.of(ts, now_s))
+            moved_kw = self._time.moved_kw(ts, now_s, moves_kw)
             if self.check.is_news(ts, kw, model_kw - moved_kw):
-                self._time.sample(ts, now_s, kw, moves_kw)
+                self._time.sample(now_s, kw)
                 foreseen_kw = self._weight * (model_kw - self._model_then_kw)
                 self._note_change(kw + moved_kw - self._reading_kw - foreseen_kw)
                 self._take(ts, kw + moved_kw, model_kw, _QUICKEST_S if is_tracked else _UNTRACKED_S)

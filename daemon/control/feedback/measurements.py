@@ -20,7 +20,7 @@ class Mover(Protocol):
 
     bus: int
 
-    def moved_kw(self, ts: float) -> float: ...
+    def moved_kw(self, times_s: Sequence[float]) -> list[float]: ...
 
     @property
     def is_tracked(self) -> bool: ...
@@ -53,7 +53,7 @@ class Measurements:
 
     def receive_flow(self, flow: FlowResult, head_per_kw: np.ndarray, now_s: float) -> None:
         """`head_per_kw`, by bus, is what the market takes a move to be worth at the head."""
-        before = (self._model_kw(), self._moves_kw(now_s)) if self._flow and self.head.is_heard else None
+        before = (self._model_kw(), self._moves_kw([now_s])[0]) if self._flow and self.head.is_heard else None
         self._flow = flow
         self._surveyed_s = -math.inf
         self._factors = [head_per_kw.item(mover.bus) for mover in self._movers]
@@ -62,7 +62,7 @@ class Measurements:
         self._no_load_kw = flow.metered.head_kw - float(head_per_kw @ flow.request.metered_kw)
         self.margins.receive_flow(flow)
         if before:
-            self.head.rebase(self._model_kw() - before[0], self._moves_kw(now_s) - before[1])
+            self.head.rebase(self._model_kw() - before[0], self._moves_kw([now_s])[0] - before[1])
 
     def advance(self, now_s: float) -> None:
         if self._flow is None:
@@ -74,7 +74,7 @@ class Measurements:
             self.head.check.survey(
                 bus_kw, self._observer.is_metered, self._flow.metered.loss_kw, model_kw, self._nominal_kw
             )
-        self.head.advance(now_s, model_kw, self._moves_kw, all(mover.is_tracked for mover in self._movers))
+        self.head.advance(now_s, model_kw, self._moves_kw, not self.head.has_news or self._all_are_tracked())
         self.untraded_kw = self.head.untraded_kw(model_kw)
 
     def untraded_margins(self, now_s: float) -> np.ndarray:
@@ -99,11 +99,16 @@ class Measurements:
             units_kw += self._per_unit_kw[unit] * kw
         return self._no_load_kw + units_kw + float(self._per_bus_kw.dot(observer.background_kw))
 
-    def _moves_kw(self, ts: float) -> float:
-        total_kw = 0.0
-        for mover, factor in zip(self._movers, self._factors, strict=True):
-            total_kw += factor * mover.moved_kw(ts)
-        return total_kw
+    def _all_are_tracked(self) -> bool:
+        return all(mover.is_tracked for mover in self._movers)
+
+    def _moves_kw(self, times_s: Sequence[float]) -> list[float]:
+        totals_kw = [0.0] * len(times_s)
+        for number, mover in enumerate(self._movers):
+            factor = self._factors[number]
+            for time, kw in enumerate(mover.moved_kw(times_s)):
+                totals_kw[time] += factor * kw
+        return totals_kw
 
     def _moves_by_bus(self, ts: float) -> np.ndarray:
-        return np.bincount(self._place, [mover.moved_kw(ts) for mover in self._movers], len(self._buses))
+        return np.bincount(self._place, [mover.moved_kw([ts])[0] for mover in self._movers], len(self._buses))

@@ -1,5 +1,6 @@
 """What every participant is to the controller, and what those that bid have in common."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,9 +97,9 @@ class Consumer(Participant):
         """Whether the market can move its draw."""
         return any(leg.side != "cover" for leg in self.legs)
 
-    def moved_kw(self, ts: float) -> float:
-        """By how much the market had really lowered its draw at this time, as far as is known."""
-        return 0.0
+    def moved_kw(self, times_s: Sequence[float]) -> list[float]:
+        """By how much the market had really lowered its draw at each of these times, as far as is known."""
+        return [0.0] * len(times_s)
 
     @property
     def is_tracked(self) -> bool:

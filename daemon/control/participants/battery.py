@@ -1,6 +1,7 @@
 """A battery, which sells discharge and buys charge. In its messages charging is positive; inside, lowering is."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from ....market.battery import steering_per_mwh
@@ -140,8 +141,8 @@ class Battery(Trader):
     def position(self) -> tuple[float, float]:
         return round(-self._lead.paid_kw, 6) + 0.0, round(self._lead.paid_per_mwh, 6)
 
-    def moved_kw(self, ts: float) -> float:
-        return self._lead.response.measured_kw(ts)
+    def moved_kw(self, times_s: Sequence[float]) -> list[float]:
+        return self._lead.response.measured_kw(times_s)
 
     @property
     def is_tracked(self) -> bool:

@@ -1,5 +1,6 @@
 """A consumer with a turbine or panels. It buys cover for its shortage, and if it exports it sells curtailment."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ....protocols import Site
@@ -81,8 +82,11 @@ class Buyer(Trader):
     def bids_by_losses(self) -> bool:
         return self._settings.bid_per_mwh == "avoided-cost" and not self.has_own_bid
 
-    def moved_kw(self, ts: float) -> float:
-        return -(self._load.curtailed.at(ts - 1e-3) or 0.0)
+    def moved_kw(self, times_s: Sequence[float]) -> list[float]:
+        curtailed = self._load.curtailed
+        if curtailed.latest is None:
+            return super().moved_kw(times_s)
+        return [-(curtailed.at(ts - 1e-3) or 0.0) for ts in times_s]
 
     @property
     def is_tracked(self) -> bool:

@@ -1,6 +1,7 @@
 """A pool of servers, which sells the power that it saves by idling them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from ....market.positions import lots_per_cycle
@@ -146,10 +147,10 @@ class Pool(Trader):
         if self._lead:
             self._lead.cushion_kw = cushion_kw
 
-    def moved_kw(self, ts: float) -> float:
+    def moved_kw(self, times_s: Sequence[float]) -> list[float]:
         if self._lead:
-            return self._lead.response.measured_kw(ts)
-        return self._kw_of(self._level) - self._meter.kw_at(ts)
+            return self._lead.response.measured_kw(times_s)
+        return [self._kw_of(self._level) - self._meter.kw_at(ts) for ts in times_s]
 
     @property
     def is_tracked(self) -> bool:
