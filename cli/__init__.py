@@ -33,3 +33,5 @@ def main() -> None:
         else:
             raise
         sys.exit(2)
+    finally:
+        gc.freeze()  # Or Python would spend a quarter of a second collecting its modules on the way out.

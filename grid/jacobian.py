@@ -12,6 +12,8 @@ import numpy as np
 
 from .feeder import BASE_KVA, Feeder, Line
 
+_DENSE_UNKNOWNS = 150  # Up to here, a dense factorisation is the quicker.
+
 
 def line_admittances(lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each line's current at its from end for a volt there and at its to end, and then the same for its to end."""
@@ -61,7 +63,8 @@ class Circuit:
         column = self.unknown[self.column[self.inner]]
         rows = np.concatenate([row, row, row + count, row + count])
         columns = np.concatenate([column, column + count, column, column + count])
-        # The Jacobian's four blocks in compressed columns.
+        # The Jacobian's four blocks in a dense matrix, and in compressed columns.
+        self.dense_places = rows, columns
         self.order = np.lexsort((rows, columns))
         self.indices = rows[self.order].astype(np.int32)
         self.column_starts = np.searchsorted(columns[self.order], np.arange(2 * count + 1)).astype(np.int32)
@@ -75,6 +78,21 @@ class Circuit:
         sums = np.zeros((len(self.head), *kva.shape[1:]), kva.dtype)
         np.add.at(sums, self.node, kva / BASE_KVA)
         return sums
+
+
+class _DenseFactors:
+    """As SciPy's sparse factors are used. LAPACK is called directly, since the checks around it would take longer."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        from scipy.linalg import lapack
+
+        self._lapack: Any = lapack
+        self._factors, self._pivots, singular = self._lapack.dgetrf(matrix, overwrite_a=True)
+        if singular:
+            raise RuntimeError("Factor is exactly singular")
+
+    def solve(self, right: np.ndarray, trans: str = "N") -> np.ndarray:
+        return self._lapack.dgetrs(self._factors, self._pivots, right, trans == "T")[0]
 
 
 class Jacobian:
@@ -103,21 +121,26 @@ class Jacobian:
 
     @cached_property
     def _factors(self) -> Any:
+        circuit = self._circuit
+        by_angle, by_magnitude = (entries[circuit.inner] for entries in self._entries)
+        values = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+        size = 2 * len(circuit.free)
+        if 0 < size <= _DENSE_UNKNOWNS:
+            matrix = np.zeros((size, size), order="F")
+            matrix[circuit.dense_places] = values
+            return _DenseFactors(matrix)
+
         from scipy.sparse import csc_array
         from scipy.sparse.linalg import splu
 
-        circuit = self._circuit
-        by_angle, by_magnitude = (entries[circuit.inner] for entries in self._entries)
-        blocks = [np.real(by_angle), np.real(by_magnitude), np.imag(by_angle), np.imag(by_magnitude)]
-        values = np.concatenate(blocks)[circuit.order]
-        size = 2 * len(circuit.free)
-        return splu(csc_array((values, circuit.indices, circuit.column_starts), (size, size)), relax=1, panel_size=1)
+        matrix = csc_array((values[circuit.order], circuit.indices, circuit.column_starts), (size, size))
+        return splu(matrix, relax=1, panel_size=1)
 
     def moves(self, consumed_pu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How the nodes' angles and relative magnitudes move with this much more consumption, a row for each node."""
         free = self._circuit.free
         more = consumed_pu[free]
-        unknowns = self._factors.solve(-np.concatenate([np.real(more), np.imag(more)]))
+        unknowns = self._factors.solve(-np.concatenate([more.real, more.imag]))
         angle = np.zeros(consumed_pu.shape)
         magnitude = np.zeros(consumed_pu.shape)
         angle[free] = unknowns[: len(free)]

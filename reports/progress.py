@@ -35,9 +35,10 @@ class Playing:
         self._live = Live(console=self._console, get_renderable=self._render, refresh_per_second=4)
         self._reached_s = start_s
         self._tenths = 0
+        self._is_terminal = self._console.is_terminal
 
     def __enter__(self) -> Self:
-        if self._console.is_terminal:
+        if self._is_terminal:
             self._live.start()
         return self
 
@@ -54,12 +55,15 @@ class Playing:
     def reach(self, time_s: float) -> None:
         start_s, end_s = self._start_s, self._end_s
         self._reached_s = min(max(time_s, self._reached_s), end_s)
-        moment = f"{datetime.fromtimestamp(self._reached_s, self._zone):%Y-%m-%d %H:%M:%S}"
-        self._progress.update(self._task, completed=self._reached_s - start_s, description=moment)
         tenths = int(10 * (self._reached_s - start_s) / (end_s - start_s))
-        if tenths > self._tenths and not self._console.is_terminal:
-            self._console.print(f"{10 * tenths:3}%  {moment}")
+        if not (self._is_terminal or tenths > self._tenths):
+            return
         self._tenths = tenths
+        moment = f"{datetime.fromtimestamp(self._reached_s, self._zone):%Y-%m-%d %H:%M:%S}"
+        if self._is_terminal:
+            self._progress.update(self._task, completed=self._reached_s - start_s, description=moment)
+        else:
+            self._console.print(f"{10 * tenths:3}%  {moment}")
 
     def _render(self) -> Group:
         if not (minutes := list(self._minutes)):

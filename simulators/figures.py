@@ -7,9 +7,10 @@ import numpy as np
 
 from ..protocols import Site
 from .head_power import FLAT_KW, Spread
-from .twins.base import Columns
+from .twins.base import Columns, joined
 
 SETTLING_S = 120.0
+_ROWS_AT_ONCE = 2000
 # Errors are counted in bins that each reach 1% further, so that a percentile takes no more memory for a longer run.
 _BIN_RATIO = 1.01
 _BINS = math.ceil(math.log(1e8 / FLAT_KW, _BIN_RATIO))
@@ -178,10 +179,25 @@ class Figures:
         self._target = _TargetFigures(is_cap=site.operator.head == "cap")
         self._average = _TargetFigures(is_cap=False)
         self._standing = _Errors()
+        self._waiting: list[tuple[Columns, np.ndarray]] = []
+        self._waiting_rows = 0
 
     def add(self, columns: Columns, seconds: np.ndarray) -> None:
         """A row for each state, which held for so many seconds."""
-        self.by_time.add(np.column_stack((columns["head_kw"], columns["baseline_head_kw"])), seconds)
+        self.by_time.add(np.array([columns["head_kw"], columns["baseline_head_kw"]]).T, seconds)
+        self._waiting.append((columns, seconds))
+        self._waiting_rows += len(seconds)
+        if self._waiting_rows >= _ROWS_AT_ONCE:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Nothing but the summary needs the other figures, so their states wait to be counted together."""
+        if not self._waiting:
+            return
+        columns = joined([columns for columns, _ in self._waiting])
+        seconds = np.concatenate([seconds for _, seconds in self._waiting])
+        self._waiting = []
+        self._waiting_rows = 0
         self._limits.add(columns, seconds)
         self._baseline_limits.add(columns, seconds)
         if self._operator.trades:
@@ -194,6 +210,7 @@ class Figures:
                 self._standing.add(columns["standing_kw"], seconds)
 
     def summary(self) -> dict[str, Any]:
+        self._catch_up()
         baseline = self._baseline_limits.summary()
         figures = {name: own | {"baseline": baseline[name]} for name, own in self._limits.summary().items()}
         if target := self._target.summary():

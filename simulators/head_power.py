@@ -1,6 +1,7 @@
 """Head power in the field, beside what it would have been with no market."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,18 +44,34 @@ class Spread:
 
     def __init__(self) -> None:
         self.weight = 0.0
-        self.mean_kw = np.zeros(2)
-        self._squares = np.zeros(2)
+        self._means_kw = [0.0, 0.0]
+        self._squares = [0.0, 0.0]
 
     def add(self, kw: np.ndarray, weights: np.ndarray) -> None:
-        self.weight += weights.sum()
-        before = kw - self.mean_kw
-        self.mean_kw = self.mean_kw + weights @ before / self.weight
-        self._squares += weights @ (before * (kw - self.mean_kw))
+        """A row for each state, and the two as columns."""
+        if len(weights) == 1:
+            self.add_alike(kw[0].tolist(), weights.item())
+        elif weight := float(weights.sum()):
+            means_kw = weights.dot(kw) / weight
+            apart_kw = kw - means_kw
+            self.add_alike(means_kw.tolist(), weight, weights.dot(apart_kw * apart_kw).tolist())
+
+    def add_alike(self, means_kw: Sequence[float], weight: float, squares: Sequence[float] = (0.0, 0.0)) -> None:
+        """A group of states, by its means and its weighted squares about them."""
+        before = self.weight
+        self.weight += weight
+        for column in (0, 1):
+            shift_kw = means_kw[column] - self._means_kw[column]
+            self._means_kw[column] += shift_kw * weight / self.weight
+            self._squares[column] += squares[column] + shift_kw**2 * before * weight / self.weight
+
+    @property
+    def mean_kw(self) -> np.ndarray:
+        return np.array(self._means_kw)
 
     @property
     def std_kw(self) -> np.ndarray:
-        return np.sqrt(self._squares.clip(min=0) / (self.weight or math.inf))
+        return np.array([math.sqrt(squares / (self.weight or math.inf)) for squares in self._squares])
 
     @property
     def residual(self) -> float | None:

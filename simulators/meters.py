@@ -9,6 +9,7 @@ import numpy as np
 from ..protocols import Packet
 from ..protocols.messages import MeterReading, TenantReading
 from ..protocols.site.simulation import MeterHabits, VoltageKeys
+from ..protocols.trusted import maker_of
 from .agenda import Packets
 from .habits import Habits, Shown, Truth
 from .message_delay import Outbox
@@ -19,7 +20,7 @@ from .twins.tenant import SimulatedTenant
 from .weather.sources import random_for
 
 _USUAL_PERIOD_S = 60.0
-_reading_of = MeterReading.__pydantic_validator__.validate_python  # Quicker than the constructor.
+_reading_of = maker_of(MeterReading)
 
 
 @dataclass(frozen=True)

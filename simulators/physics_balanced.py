@@ -6,9 +6,8 @@ import numpy as np
 
 from ..grid import Feeder, Line, NotConverged
 from ..grid.feeder import BASE_KVA
-from .physics_state import CONSTANT_POWER, LoadShares, Solved, share_drawn
+from .physics_state import CONSTANT_POWER, TOLERANCE_KVA, LoadShares, Solved, share_drawn
 
-_TOLERANCE_KVA = 1e-7
 _MOST_STEPS = 30
 _SLOW_STEPS = 5
 
@@ -116,8 +115,15 @@ class SmallPhysics:
     p.u., the conjugate of the true one. Complex arrays are viewed as pairs of reals where a map is not analytic.
     """
 
-    def __init__(self, feeder: Feeder, impedance_scale: float = 1.0, load_shares: LoadShares = CONSTANT_POWER) -> None:
+    def __init__(
+        self,
+        feeder: Feeder,
+        impedance_scale: float = 1.0,
+        load_shares: LoadShares = CONSTANT_POWER,
+        tolerance_kva: float = TOLERANCE_KVA,
+    ) -> None:
         self._feeder = feeder
+        self._tolerance_kva = tolerance_kva
         self._impedance_scale = impedance_scale
         self._shares = load_shares
         self._kvar = np.array(feeder.load_kvar)
@@ -142,16 +148,21 @@ class SmallPhysics:
         current = state[:, self._buses + 1 :]
         reals = state.view(float)
         drawn = steady
+        enough = self._tolerance_kva**2 * len(steady)
+        before = 0.0
         for step in range(_MOST_STEPS):
             if dependent is not None:
                 drawn = steady + dependent * share_drawn(abs(voltage), self._shares)
             mismatch = (drawn / voltage - current).view(float)
             reals += mismatch.dot(self._step)
-            squares = np.vdot(mismatch, mismatch)
-            if squares < _TOLERANCE_KVA**2 * len(steady):
+            squares = float(np.vdot(mismatch, mismatch))
+            # This step has shrunk the mismatch about as much as the last did. The first shrinks it by far the most.
+            left = squares * squares / before if step > 1 else squares
+            before = squares
+            if left < enough:
                 self._last = state[-1:]
                 voltage_pu = abs(voltage)
-                return Solved(np.real(state[:, self._buses]), voltage_pu, np.real(drawn), np.imag(drawn), voltage_pu)
+                return Solved(state[:, self._buses].real, voltage_pu, drawn.real, drawn.imag, voltage_pu)
             if not squares < 1e30:
                 break
             if step == _SLOW_STEPS:

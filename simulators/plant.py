@@ -10,7 +10,8 @@ from ..protocols.errors import suggest
 from ..protocols.site.datafiles import read_contracts
 from ..protocols.terms import Terms
 from .physics import Solved, physics_for
-from .signals import all_times
+from .physics_state import TOLERANCE_KVA
+from .signals import all_times, distinct
 from .twins.base import Columns, Dispatched
 from .twins.battery import SimulatedBattery
 from .twins.buyer import SimulatedBuyer
@@ -48,21 +49,37 @@ class States(NamedTuple):
 class PowerFlow:
     """Regulators have memory, so each use has a solver of its own, and gives it states in the order of time."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, tolerance_kva: float = TOLERANCE_KVA) -> None:
         settings = site.simulation
-        self._solver = physics_for(site.grid, settings.impedance_scale, settings.load_shares)
+        self._solver = physics_for(site.grid, settings.impedance_scale, settings.load_shares, tolerance_kva)
+        self._steady: tuple[bytes, Solved] | None = None
         self.follows_voltage = bool(settings.constant_impedance or settings.constant_current)
 
     def solve(self, demand: Demand) -> Solved:
+        self._steady = None
         if self.follows_voltage:
             return self._solver.solve(demand.net_kw - demand.dependent_kw, demand.dependent_kw, demand.kvar)
         return self._solver.solve(demand.net_kw, None, demand.kvar)
 
-    def solve_changes(self, demand: Demand) -> tuple[Solved, np.ndarray]:
-        """Only the states that differ from the one before. With them comes each state's row in the result."""
-        differs = np.ones(len(demand.net_kw), dtype=bool)
-        differs[1:] = (demand.net_kw[1:] != demand.net_kw[:-1]).any(axis=1)
-        return self.solve(demand.rows(differs)), differs.cumsum() - 1
+    def solve_changes(self, demand: Demand) -> tuple[Solved, np.ndarray | slice]:
+        """Only the states that differ from the one before. With them come the states' rows in the result."""
+        net_kw = demand.net_kw
+        is_new = (net_kw[1:] != net_kw[:-1]).any(axis=1) if len(net_kw) > 1 else np.zeros(0, dtype=bool)
+        changes = np.count_nonzero(is_new)
+        if not changes:
+            return self._solve_steady(demand.rows(slice(1))), np.zeros(len(net_kw), dtype=int)
+        if changes == len(is_new):
+            return self.solve(demand), slice(None)
+        is_new = np.concatenate(([True], is_new))
+        return self.solve(demand.rows(is_new)), is_new.cumsum() - 1
+
+    def _solve_steady(self, demand: Demand) -> Solved:
+        """One state, which is often that of the minute before."""
+        key = b"".join(table.tobytes() for table in demand)
+        if self._steady is None or key != self._steady[0]:
+            solved = self.solve(demand)
+            self._steady = key, solved
+        return self._steady[1]
 
 
 class Plant:
@@ -126,8 +143,10 @@ class Plant:
 
     def changes(self, from_s: float, to_s: float) -> np.ndarray:
         """When each state starts, in a stretch that is not yet forgotten."""
-        knots = [response.knots() for twin in (*self.dispatched, self.operator) for response in twin.responses]
-        time_s = np.unique(np.concatenate([[from_s], self._time_s, *knots]))
+        times = [np.array([from_s]), self._time_s]
+        for twin in (*self.dispatched, self.operator):
+            times += [response.knots() for response in twin.responses if not response.is_steady]
+        time_s = distinct(times)
         return time_s[time_s.searchsorted(from_s) : time_s.searchsorted(to_s)]
 
     def states(self, starts_s: np.ndarray, seconds: np.ndarray) -> States:

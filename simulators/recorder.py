@@ -10,7 +10,7 @@ from .figures import SETTLING_S, Figures, error_of
 from .head_power import Minute, Spread
 from .plant import Plant, PowerFlow, States
 from .signals import TOLERANCE_S
-from .twins.base import Columns
+from .twins.base import Columns, joined
 
 _REGISTER_REFRESH_S = 1.0
 _BATCH_CELLS = 500_000  # States times buses. It bounds the memory that a minute takes on a large feeder.
@@ -63,6 +63,10 @@ def _extend(columns: Columns, more: Columns) -> Columns:
             name = f"participant_{name}"
         columns[name] = values
     return columns
+
+
+def _lengths_s(starts_s: np.ndarray, end_s: float) -> np.ndarray:
+    return np.concatenate((starts_s[1:], (end_s,))) - starts_s
 
 
 def _shown(solution: _Solution, plant: Plant) -> Columns:
@@ -124,7 +128,7 @@ class Recorder:
             return
         self._plant.run_until(now_s)
         starts_s = self._plant.changes(self.until_s, now_s)
-        seconds = np.append(starts_s[1:], now_s) - starts_s
+        seconds = _lengths_s(starts_s, now_s)
         for first in range(0, len(starts_s), self._solver.batch_rows):
             batch = slice(first, first + self._solver.batch_rows)
             self._record(starts_s[batch], seconds[batch])
@@ -146,9 +150,9 @@ class Recorder:
         self._minute.append(_shown(solution, self._plant))
         hours = seconds / 3600
         drawn_kw = solution.states.demand.net_kw + solution.by_voltage_kw
-        self._net_kwh += hours @ drawn_kw
-        self._export_kwh -= hours @ np.minimum(drawn_kw, 0)
-        self.shortage_kwh += float(hours @ solution.states.shortage_kw)
+        self._net_kwh += hours.dot(drawn_kw)
+        self._export_kwh -= hours.dot(np.minimum(drawn_kw, 0.0))
+        self.shortage_kwh += float(hours.dot(solution.states.shortage_kw))
         if isinstance(solution.by_voltage_kw, np.ndarray):
             self.by_voltage_kwh += hours @ (solution.by_voltage_kw - solution.baseline_by_voltage_kw)
 
@@ -160,7 +164,7 @@ class Recorder:
         states = self._latest.states
         head_kw = float(columns["head_kw"][-1])
         baseline_head_kw = float(columns["baseline_head_kw"][-1])
-        self.by_minute.add(np.array([[head_kw, baseline_head_kw]]), np.ones(1))
+        self.by_minute.add_alike((head_kw, baseline_head_kw), 1.0)
 
         self._last_minute = self._minute
         self._minute = []
@@ -183,8 +187,10 @@ class Recorder:
 
     def _badness(self, end_s: float) -> float:
         """The last minute's squared error over time: from the target, or where there is none from its own mean."""
-        columns = _joined(self._last_minute)
-        seconds = np.append(columns["time"][1:], end_s) - columns["time"]
+        columns = joined(self._last_minute)
+        if len(columns["time"]) == 1 and not self._plant.site.operator.trades:
+            return 0.0
+        seconds = _lengths_s(columns["time"], end_s)
         head_kw = columns["head_kw"]
         error_kw = head_kw - head_kw @ seconds / seconds.sum()
         if self._plant.site.operator.trades:
@@ -194,14 +200,8 @@ class Recorder:
 
     @property
     def last_minute(self) -> Columns | None:
-        return _joined(self._last_minute) if self._last_minute else None
+        return joined(self._last_minute) if self._last_minute else None
 
     @property
     def worst_minute(self) -> Columns | None:
-        return _joined(self._worst_minute) if self._worst_minute else None
-
-
-def _joined(parts: list[Columns]) -> Columns:
-    if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return joined(self._worst_minute) if self._worst_minute else None

@@ -26,12 +26,19 @@ def ticks(start_s: float, end_s: float, period_s: float) -> np.ndarray:
     return np.concatenate(([start_s], np.rint(counts * period_s * 1e6) / 1e6))
 
 
+def distinct(times: list[np.ndarray]) -> np.ndarray:
+    """Sorted, and each once. There must be at least one."""
+    time_s = np.concatenate(times)
+    time_s.sort()
+    return np.concatenate((time_s[:1], time_s[1:][time_s[1:] != time_s[:-1]]))
+
+
 def all_times(times: Iterable[np.ndarray]) -> np.ndarray:
     """The times of steps that all have the same start, sorted and each once."""
     start, *others = times
     changing = [each for each in (start, *others) if len(each) > 1]
     if len(changing) > 1:
-        return np.unique(np.concatenate(changing))
+        return distinct(changing)
     return changing[0] if changing else start
 
 
@@ -47,7 +54,7 @@ class Steps(NamedTuple):
 
     def at(self, times_s: np.ndarray) -> np.ndarray:
         """For times from its first on."""
-        if times_s is self.time_s:
+        if times_s is self.time_s or (len(self.time_s) == 1 and times_s.shape == (1,)):
             return self.values
         return self.values[self.time_s.searchsorted(times_s, side="right") - 1]
 
@@ -110,6 +117,11 @@ class Response:
         self._gap = 0.0  # The value less the target, at `_since_s`.
         self._changes = [(start_s, value, 0.0)]
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether it has had one value in all that it remembers."""
+        return len(self._changes) == 1 and not self._gap
+
     def at(self, now_s: float) -> float:
         """For a time since its last change."""
         if not self._gap:
@@ -136,7 +148,7 @@ class Response:
 
     def means(self, starts_s: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         """Over stretches that no change falls in. A stretch of no length gives the value at that instant."""
-        if len(self._changes) == 1 and not self._gap:
+        if self.is_steady:
             return np.full(len(starts_s), self.target)
         since_s, target, gap = np.array(self._changes).T
         piece = since_s.searchsorted(starts_s, side="right") - 1

@@ -6,13 +6,18 @@ from ...market import Instruction
 from ...protocols import Packet, Site
 from ...protocols.messages import (
     BatteryReport,
+    Bid,
     Contract,
     EventCall,
+    HeadReading,
     Message,
     MeterReading,
     PoolReport,
     PriceQuote,
+    SolarSample,
+    Target,
     TenantReading,
+    WindSample,
     time_of_reading,
 )
 from ...protocols.terms import Quote
@@ -20,7 +25,7 @@ from ..control.contracts import contract_quote
 from ..control.prices import price_quotes
 from ..control.tally import Slice
 
-_NEVER_BILLED = frozenset(("wind", "solar", "head", "target", "bid"))
+_NEVER_BILLED = frozenset((WindSample, SolarSample, HeadReading, Target, Bid))
 
 
 @dataclass(frozen=True)
@@ -58,14 +63,15 @@ Posted = Packet[Message] | Quote  # What the books give back.
 def records_of(site: Site, packet: Packet[Message], now_s: float) -> list[Record]:
     """The part of an input that becomes money."""
     address, body = packet
-    if body.kind in _NEVER_BILLED or (body.kind == "meter" and address not in site.billed_meters):
+    if type(body) in _NEVER_BILLED or (type(body) is MeterReading and address not in site.billed_meters):
         return []
+    # These come fastest, and `match` is slow on pydantic's classes.
+    if type(body) is PoolReport or type(body) is BatteryReport:
+        return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, None, None, now_s)]
     match body:
         case MeterReading() | TenantReading():
             ts = time_of_reading(body, now_s)
             return [Reading(f"{body.kind}/{address}", ts, body.p_kw, body.energy_kwh, body.export_kwh, now_s)]
-        case PoolReport() | BatteryReport():
-            return [Reading(f"{body.kind}/{address}", time_of_reading(body, now_s), body.p_kw, received_s=now_s)]
         case PriceQuote():
             return [*price_quotes(site, body, now_s)]
         case Contract():

@@ -55,7 +55,10 @@ class WindiestHour:
         self._totals.append(totals)
         self._baseline_kw[self._count % _MINUTES] = minute.baseline_head_kw
         self._count += 1
-        if self._count >= _MINUTES and (std_kw := round(self._baseline_kw.std(ddof=1), 3)) > self._most_kw:
+        if self._count < _MINUTES:
+            return
+        apart_kw = self._baseline_kw - self._baseline_kw.sum() / _MINUTES
+        if (std_kw := round(math.sqrt(apart_kw.dot(apart_kw) / (_MINUTES - 1)), 3)) > self._most_kw:
             self._most_kw = std_kw
             self._best = _Hour(list(self._minutes), self._totals[0], totals)
 

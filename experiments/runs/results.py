@@ -32,8 +32,8 @@ class Results:
         self.windiest = WindiestHour()
         self.extra_energy = ExtraEnergy(folder / "extra-energy.jsonl", site.settlement.period_s)
         self._file = (folder / "minutes.csv").open("w", encoding="utf-8", newline="")
-        self._minutes = csv.DictWriter(self._file, [field.name for field in fields(Minute)], lineterminator="\n")
-        self._minutes.writeheader()
+        self._minutes = csv.writer(self._file, lineterminator="\n")
+        self._minutes.writerow(field.name for field in fields(Minute))
         self._latest: dict[str, dict[str, Statement]] = {}
         self._totals_micro: dict[str, int] = {}
         self._alone: dict[str, float] = {}
@@ -41,7 +41,7 @@ class Results:
         self._plan: Plan | None = None
 
     def write_minute(self, minute: Minute) -> None:
-        self._minutes.writerow(vars(minute) | {"time": rfc3339(minute.time, self.zone)})
+        self._minutes.writerow((vars(minute) | {"time": rfc3339(minute.time, self.zone)}).values())
 
     def add_minute(self, minute: Minute, totals: Totals, daemon: Stepper) -> None:
         """A minute of the field's, with its running totals and the daemon as it is at the minute's end."""

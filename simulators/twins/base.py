@@ -68,5 +68,16 @@ class Dispatched(ABC):
             response.forget()
 
 
+def joined(parts: list[Columns]) -> Columns:
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def rounded(figures: dict[str, float]) -> dict[str, float]:
     return {name: round(value, 4) + 0.0 for name, value in figures.items()}
+
+
+def millionths(value: float) -> float:
+    """As a device reports it. This is several times quicker than rounding to six places, and never gives -0."""
+    return round(value * 1e6) / 1e6

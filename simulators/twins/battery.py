@@ -7,11 +7,13 @@ import numpy as np
 from ...protocols import Packet, Site
 from ...protocols.messages import BatteryReport, Dispatch
 from ...protocols.site.participants import Battery
+from ...protocols.trusted import maker_of
 from ..agenda import Packets
 from ..signals import Response, next_tick
-from .base import REPORT_HZ, Columns, Dispatched, rounded
+from .base import REPORT_HZ, Columns, Dispatched, millionths, rounded
 
 _CUT_OFF_S = 1e-4  # It stops at once when it is this near to being full or empty.
+_report = maker_of(BatteryReport)
 
 
 class SimulatedBattery(Dispatched):
@@ -107,8 +109,8 @@ class SimulatedBattery(Dispatched):
 
     def report(self, now_s: float) -> Packet[BatteryReport]:
         self.run_until(now_s)
-        kw = round(self._power.at(now_s), 6) + 0.0
-        return Packet(self.id, BatteryReport(ts=now_s, p_kw=kw, stored_kwh=round(self._stored_kwh, 6)))
+        fields = {"ts": now_s, "p_kw": millionths(self._power.at(now_s)), "stored_kwh": millionths(self._stored_kwh)}
+        return Packet(self.id, _report(fields))
 
     def added_kw(self, now_s: float) -> float:
         return self._power.at(now_s)

@@ -9,6 +9,7 @@ from ...protocols import Packet, Site
 from ...protocols.messages import Dispatch, SolarSample, WindSample
 from ...protocols.site.participants import Buyer
 from ...protocols.terms import Terms, fill
+from ...protocols.trusted import maker_of
 from ..agenda import Packets
 from ..signals import Response, Steps, all_times
 from ..weather.loads import Loads
@@ -16,6 +17,8 @@ from ..weather.sources import Run
 from ..weather.sun import sun_of
 from .base import Dispatched, rounded
 from .turbine import SimulatedTurbine
+
+_wind_sample = maker_of(WindSample)
 
 
 class _Sensor:
@@ -86,8 +89,8 @@ class SimulatedBuyer(Dispatched):
     def act(self, now_s: float) -> Packets:
         packets: Packets = []
         if self._turbine and self._anemometer.due_s <= now_s:
-            wind = self._anemometer.take()
-            sample = WindSample(ts=now_s, p_kw=wind) if self._turbine.in_kw else WindSample(ts=now_s, speed_m_s=wind)
+            quantity = "p_kw" if self._turbine.in_kw else "speed_m_s"
+            sample = _wind_sample({"ts": now_s, quantity: self._anemometer.take()})
             packets.append(Packet(self.id, sample))
         if self._pyranometer.due_s <= now_s:
             packets.append(Packet(self.id, SolarSample(ts=now_s, p_kw=round(self._pyranometer.take(), 6))))

@@ -4,16 +4,20 @@ import math
 
 import numpy as np
 
+from ...market.bounds import within
 from ...market.positions import lots_per_cycle
 from ...protocols import Packet, Site
 from ...protocols.clock import time_of
 from ...protocols.messages import Dispatch, PoolReport, Route
 from ...protocols.site.participants import Pool
+from ...protocols.trusted import maker_of
 from ..agenda import Packets
 from ..signals import Response, next_tick
-from .base import REPORT_HZ, Columns, Dispatched, rounded
+from .base import REPORT_HZ, Columns, Dispatched, millionths, rounded
 from .pool_model import PoolModel, SetPoint, drawn_kw
 from .requests import Requests
+
+_report = maker_of(PoolReport)
 
 
 class SimulatedPool(Dispatched):
@@ -28,6 +32,8 @@ class SimulatedPool(Dispatched):
         self._kw_per_server = pool.model.kw_per_server
         self._idle_kw = pool.model.power_kw(0)
         self._servers = pool.servers
+        self._gain = pool.true_gain
+        self._energy_per_mwh = pool.energy_price_per_mwh
         self._ramp_servers = int(lots_per_cycle(site.market.ramp_kw_per_cycle, self._kw_per_server))
         # `_level` is the servers that would be busy with nothing sold. With no command, it returns to `_resting`.
         self._told_busy = self._level = self._resting = pool.full_service
@@ -104,8 +110,8 @@ class SimulatedPool(Dispatched):
         if self._model:
             self._ask_model(self._model, now_s)
         else:
-            truly_busy = level - self.pool.true_gain * (level - busy)
-            self._draw.aim(now_s, self._kw_of(min(max(truly_busy, 0), self._servers)))
+            truly_busy = level - self._gain * (level - busy)
+            self._draw.aim(now_s, self._kw_of(within(truly_busy, 0, self._servers)))
             self._untraded_draw.aim(now_s, self._kw_of(level))
 
     def _ask_model(self, model: PoolModel, now_s: float) -> None:
@@ -123,7 +129,7 @@ class SimulatedPool(Dispatched):
     def busy_at(self, kw: float) -> float:
         """The servers that are busy at this draw."""
         busy = (kw - self._model_offset_kw - self._idle_kw) / self._kw_per_server
-        return 0.0 if busy < 0 else min(busy, self._servers)
+        return within(busy, 0.0, self._servers)
 
     def run_until(self, now_s: float) -> None:
         if (seconds := now_s - self._now_s) <= 0:
@@ -144,18 +150,18 @@ class SimulatedPool(Dispatched):
         self.run_until(now_s)
         kw = self._draw.at(now_s)
         revenue = self.requests.revenue + self.market_revenue
-        report = PoolReport(
-            ts=now_s,
-            busy_servers=round(self.busy_at(kw), 6),
-            p_kw=round(kw, 6),
-            revenue=round(revenue, 6),
-            profit=round(revenue - self._cost_of(self._energy_kwh), 6),
-            forwarded_requests=round(self.requests.forwarded),
-        )
-        return Packet(self.id, report)
+        fields = {
+            "ts": now_s,
+            "busy_servers": millionths(self.busy_at(kw)),
+            "p_kw": millionths(kw),
+            "revenue": millionths(revenue),
+            "profit": millionths(revenue - self._cost_of(self._energy_kwh)),
+            "forwarded_requests": float(round(self.requests.forwarded)),
+        }
+        return Packet(self.id, _report(fields))
 
     def _cost_of(self, kwh: float) -> float:
-        return kwh / 1000 * self.pool.energy_price_per_mwh
+        return kwh / 1000 * self._energy_per_mwh
 
     def added_kw(self, now_s: float) -> float:
         return self._draw.at(now_s)

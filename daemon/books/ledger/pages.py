@@ -208,8 +208,8 @@ class Pages(InputPages):
         return list(ends.items())
 
     def _periods(self, table: sa.Table, start_s: float = 0, end_s: float = _FOR_EVER) -> list[tuple[int, int]]:
-        end = sa.func.min(table.c.end_s)  # A later revision may have ended the period early.
-        query = sa.select(table.c.start_s, end).group_by(table.c.start_s).order_by(table.c.start_s)
-        # No period is longer than an hour, which lets the index on the start do the work.
-        query = query.where(table.c.site == self._site, table.c.start_s >= start_s - 3600, table.c.start_s < end_s)
-        return [(start, end) for start, end in self._db.execute(query.having(end > start_s))]
+        # No period is longer than an hour, which lets the index on the start do the work. A later revision may have
+        # ended the period early.
+        sql = f"SELECT start_s, MIN(end_s) FROM {table.name} WHERE site = ? AND start_s >= ? AND start_s < ?"
+        rows = self._fetch(f"{sql} GROUP BY start_s ORDER BY start_s", self._site, start_s - 3600, end_s)
+        return [(start, end) for start, end in rows if end > start_s]

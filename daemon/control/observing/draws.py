@@ -23,6 +23,14 @@ class Prosumer:
                 total_kw = kw if total_kw is None else total_kw + kw
         return total_kw
 
+    @property
+    def latest_generation_kw(self) -> float | None:
+        total_kw = None
+        for history in self.sources.values():
+            if (kw := history.latest) is not None:
+                total_kw = kw if total_kw is None else total_kw + kw
+        return total_kw
+
     def is_known(self, ts: float) -> bool:
         return all(history.at(ts) is not None for history in self.sources.values())
 
@@ -48,6 +56,8 @@ def load_factor(net_kw: float, prosumers: list[Prosumer], generation_kw: list[fl
     Those that export always count. The others start to draw one by one as the factor grows, and assuming that too few
     do overstates it, so the least result is the right one.
     """
+    if len(prosumers) == 1:
+        return (net_kw + generation_kw[0]) / prosumers[0].nominal_kw
     pairs = sorted(
         zip(prosumers, generation_kw, strict=True), key=lambda pair: (not pair[0].exports, pair[1] / pair[0].nominal_kw)
     )

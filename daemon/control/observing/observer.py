@@ -26,6 +26,7 @@ class _Bus:
     background_kw: float  # Nominal.
     prosumers: list[Prosumer] = field(default_factory=list)
     devices: list[Device] = field(default_factory=list)
+    load_kw: float = 0.0  # The prosumers', nominal.
     reading: tuple[float, float] | None = None
     unconfirmed: tuple[float, float] | None = None  # The time of a spike, and the buyers' draw by it.
     negative_since_s: float = math.inf
@@ -33,10 +34,6 @@ class _Bus:
     scale: float = 1.0
     scale_before: float = 1.0
     scale_in_calm: float = 1.0
-
-    @property
-    def load_kw(self) -> float:
-        return sum(prosumer.nominal_kw for prosumer in self.prosumers)
 
     def rest_kw(self, ts: float, p_kw: float) -> float:
         """What is left of a reading without the devices that have their own meters."""
@@ -64,6 +61,7 @@ class Observer:
         for draw, bus in zip(draws, self._bus_of, strict=True):
             if isinstance(draw, Prosumer):
                 bus.prosumers.append(draw)
+                bus.load_kw += draw.nominal_kw
                 self._owners |= dict.fromkeys(draw.sources, draw)
             else:
                 bus.devices.append(draw)
@@ -98,7 +96,7 @@ class Observer:
         for bus in self._buses:
             for prosumer in bus.prosumers:
                 most_kw = math.inf if prosumer.exports else prosumer.nominal_kw * bus.scale
-                total_kw += min(prosumer.generation_kw(math.inf) or 0.0, most_kw)
+                total_kw += min(prosumer.latest_generation_kw or 0.0, most_kw)
         return total_kw
 
     def bus_kw(self, draw_kw: list[float] | np.ndarray) -> np.ndarray:
@@ -107,11 +105,13 @@ class Observer:
 
     def is_current(self, prosumer: Prosumer) -> bool:
         """Whether its generation is fresh. If that has never been reported, its meter must be."""
-        freshness = self.freshness
-        topics = [topic for topic in prosumer.sources if freshness.heard_s(topic) > -math.inf]
-        if not topics:
-            return self._bus_of[prosumer.unit].reading is not None
-        return not any(map(freshness.is_stale, topics))
+        was_heard = False
+        for topic in prosumer.sources:
+            if topic in self.freshness.heard_s:
+                was_heard = True
+                if self.freshness.is_stale(topic):
+                    return False
+        return was_heard or self._bus_of[prosumer.unit].reading is not None
 
     def advance(self, now_s: float) -> None:
         """A stale meter's bus goes back to its nominal load, and a stale turbine or panel no longer counts."""
@@ -130,9 +130,8 @@ class Observer:
     def meter(self, at: int, ts: float, p_kw: float, q_kvar: float | None) -> None:
         """`at` is the bus's index. Without `q_kvar`, the bus is at its nominal power factor."""
         bus = self._buses[at]
-        if ts < self.freshness.heard_s(bus.topic):
+        if not self.freshness.hear(bus.topic, ts):
             return
-        self.freshness.hear(bus.topic, ts)
         if bus.prosumers and not self._is_believed(bus, ts, p_kw):
             return
         if not bus.reading or ts > bus.reading[0]:
@@ -140,7 +139,10 @@ class Observer:
         bus.reading = ts, p_kw
         self.is_metered[at] = True
         self.bus_kvar[at] = p_kw * self._kvar_per_kw[at] + self._fixed_kvar[at] if q_kvar is None else q_kvar
-        self._update(bus, ts)
+        if bus.prosumers or bus.devices:
+            self._update(bus, ts)
+        else:
+            self.background_kw[at] = p_kw
 
     def generation(self, prosumer: Prosumer, topic: str, ts: float, kw: float) -> None:
         self.freshness.hear(topic, ts)
@@ -202,15 +204,17 @@ class Observer:
         if bus.reading and since_s <= bus.reading[0]:
             self._explain(bus, *bus.reading)
         for prosumer in bus.prosumers:
-            generation_kw = prosumer.generation_kw(math.inf)
+            generation_kw = prosumer.latest_generation_kw
             if generation_kw is None:
                 kw = prosumer.nominal_kw * bus.scale_in_calm
             else:
                 kw = prosumer.nominal_kw * bus.scale - generation_kw
-            if not prosumer.exports:
-                kw = max(0.0, kw)
+            if kw < 0 and not prosumer.exports:
+                kw = 0.0
             self.untraded_kw[prosumer.unit] = kw
-            self.draw_kw[prosumer.unit] = kw + min(prosumer.curtailed.latest or 0.0, generation_kw or 0.0)
+            if curtailed_kw := prosumer.curtailed.latest:
+                kw += min(curtailed_kw, generation_kw or 0.0)
+            self.draw_kw[prosumer.unit] = kw
             self.changed.add(prosumer.unit)
             self.redrawn.add(prosumer.unit)
         for device in bus.devices:

@@ -45,7 +45,7 @@ class Buyer(Trader):
         if self._settings.export:
             # What it curtails it pays for at the day-ahead price, as contract energy that is moved to it.
             price = max(self._settings.curtail_per_mwh, context.prices.now.day_ahead_per_mwh)
-            surplus_kw = min(max(0.0, -draw_kw), self._load.generation_kw(float("inf")) or 0.0)
+            surplus_kw = min(max(0.0, -draw_kw), self._load.latest_generation_kw or 0.0)
             context.book.place(self.slots[1], [Step(-price)])
             context.book.set_available(self.slots[1], surplus_kw if is_current else 0.0)
 
