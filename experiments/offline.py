@@ -11,6 +11,7 @@ from ..daemon.books.books import Books
 from ..daemon.books.ledger import Ledger
 from ..daemon.service.recording import Recorder
 from ..daemon.service.stepper import Stepper
+from ..market.bounds import lesser
 from ..protocols.messages import Message, Packet, View
 from ..simulators import Field
 from ..simulators.head_power import Minute
@@ -53,7 +54,7 @@ class VirtualSite:
 
     @property
     def due_s(self) -> float:
-        return min(self.stepper.due_s, self.field.due_s)
+        return lesser(self.stepper.due_s, self.field.due_s)
 
     def play_until(self, until_s: float) -> None:
         """Everything that is due before this time."""

@@ -108,7 +108,8 @@ class Flow:
     def everywhere(self) -> tuple[np.ndarray, np.ndarray]:
         if self.sensitivities is None:
             raise ValueError("this Flow was made without its sensitivities")
-        return self.sensitivities.at(np.arange(len(self.head_per_kw)))
+        voltage_per_kw, current_per_kw = self.sensitivities.at(np.arange(len(self.head_per_kw)))
+        return voltage_per_kw.copy(), current_per_kw.copy()
 
 
 class Probe(NamedTuple):

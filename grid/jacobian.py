@@ -13,6 +13,7 @@ import numpy as np
 from .feeder import BASE_KVA, Feeder, Line
 
 _DENSE_UNKNOWNS = 150  # Up to here, a dense factorisation is the quicker.
+_KEPT_CELLS = 2000
 
 
 def line_admittances(lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -103,10 +104,12 @@ class Jacobian:
         self.voltage = voltage
         self.injected = circuit.injected(voltage)
         # Turning a line's current by the angle at its from end makes the active part real.
-        turn = voltage[circuit.start] / abs(voltage[circuit.start])
-        self._own_a = turn * (circuit.own_a * voltage[circuit.start]).conj()
+        at_start = voltage[circuit.start]
+        turn = at_start / abs(at_start)
+        self._own_a = turn * (circuit.own_a * at_start).conj()
         self._across_a = turn * (circuit.across_a * voltage[circuit.end]).conj()
         self.current_a = self._own_a + self._across_a
+        self._kept: tuple[list[int], tuple[np.ndarray, np.ndarray]] | None = None
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Jacobian, (self._circuit, self.voltage)
@@ -123,7 +126,8 @@ class Jacobian:
     def _factors(self) -> Any:
         circuit = self._circuit
         by_angle, by_magnitude = (entries[circuit.inner] for entries in self._entries)
-        values = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+        by_both = np.concatenate([by_angle, by_magnitude])
+        values = np.concatenate([np.real(by_both), np.imag(by_both)])
         size = 2 * len(circuit.free)
         if 0 < size <= _DENSE_UNKNOWNS:
             matrix = np.zeros((size, size), order="F")
@@ -140,7 +144,7 @@ class Jacobian:
         """How the nodes' angles and relative magnitudes move with this much more consumption, a row for each node."""
         free = self._circuit.free
         more = consumed_pu[free]
-        unknowns = self._factors.solve(-np.concatenate([more.real, more.imag]))
+        unknowns = self._factors.solve(-np.concatenate([np.real(more), np.imag(more)]))
         angle = np.zeros(consumed_pu.shape)
         magnitude = np.zeros(consumed_pu.shape)
         angle[free] = unknowns[: len(free)]
@@ -157,6 +161,14 @@ class Jacobian:
         return (self._backward(by_angle, by_magnitude) + circuit.head)[circuit.node]
 
     def at(self, buses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do not change the result. A small one is kept, as the reference state seldom changes."""
+        if len(buses) * len(self.voltage) > _KEPT_CELLS:
+            return self._columns(buses)
+        if self._kept is None or self._kept[0] != buses.tolist():
+            self._kept = buses.tolist(), self._columns(buses)
+        return self._kept[1]
+
+    def _columns(self, buses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         circuit = self._circuit
         consumed = np.zeros((len(circuit.head), len(buses)))
         consumed[circuit.node[buses], np.arange(len(buses))] = 1 / BASE_KVA

@@ -35,10 +35,12 @@ class Rows:
     kept: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def at(self, buses: np.ndarray) -> np.ndarray:
-        columns = self.places.searchsorted(buses)
-        if len(self.places) and (self.places.take(columns, mode="clip") == buses).all():
-            return self.kept[:, columns]
-        return np.hstack([self._compute(buses[part]) for part in _parts(len(buses))])
+        if len(self.places):
+            columns = self.places.searchsorted(buses)
+            if self.places.take(columns, mode="clip").tolist() == buses.tolist():
+                return self.kept[:, columns]
+        parts = [self._compute(buses[part]) for part in _parts(len(buses))]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         count = np.count_nonzero(self.voltages)
@@ -69,7 +71,8 @@ class Network:
     negative where that breaks the limit. `voltage_rows` gives a bus's two rows, for the lower limit of its lowest
     phase and the upper limit of its highest, by the bus's index.
 
-    `limit_per_kw` grows with the square of the feeder, so it is worked out from `rows` only if it is read, as `replace` does.
+    `limit_per_kw` grows with the square of the feeder, so it is worked out from `rows` only if it is read, as
+    `replace` does.
     """
 
     head_per_kw: np.ndarray

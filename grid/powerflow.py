@@ -14,7 +14,7 @@ from .sweep import Sweep
 __all__ = ["Flow", "NotConverged", "PowerFlow"]
 
 _REMEMBERED = 4
-_STEPS_FOR_SWEEP = 1
+_STEPS_FOR_SWEEP = 2
 _STEPS_FOR_NEWTON = 12  # Steps with a known Jacobian cost far less than pandapower's own.
 
 

@@ -14,7 +14,8 @@ from .solver_import import solver_module
 _MOST_NODES = 200  # The sweep's matrix is dense.
 _COLUMNS = 64  # More than any of pandapower's internal tables has.
 _BUS_TYPE, _REFERENCE = 1, 3  # The column of its bus table, and the value there for a head.
-_NO_ROWS = np.zeros((0, _COLUMNS))
+_NO_BRANCHES = np.zeros((0, _COLUMNS))
+_IDLE_GENERATOR = np.zeros((1, _COLUMNS))  # With none at all, NumPy looks for regulated nodes in a slow way.
 _OPTIONS = {"enforce_q_lims": False, "max_iteration": 40, "voltage_depend_loads": False}
 
 
@@ -63,7 +64,7 @@ class Sweep:
     def solve(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """The nodes' voltages, or None."""
         sweep = solver_module("pf.run_bfswpf")._bfswpf
-        tables = self._buses, _NO_ROWS, _NO_ROWS  # With no generator, and no shunt beyond those in the matrices.
+        tables = self._buses, _IDLE_GENERATOR, _NO_BRANCHES  # Every shunt is in the matrices already.
         state = self._y_bus, injected, start / self._unloaded
         with np.errstate(all="ignore"):
             voltage, converged, _ = sweep(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 _EMPTY_PER_MWH = 1000.0
 _FULL_PER_MWH = -100.0
@@ -28,7 +29,7 @@ class Storage:
     efficiency: float
     wear_per_mwh: float
 
-    @property
+    @cached_property
     def one_way(self) -> float:
         return math.sqrt(self.efficiency)
 

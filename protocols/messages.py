@@ -449,6 +449,11 @@ class Packet(NamedTuple, Generic[Body]):
     body: Body
 
 
+def millionths(value: float) -> float:
+    """As a payload has it. This is several times quicker than rounding to six places, and never gives -0."""
+    return round(value * 1e6) / 1e6
+
+
 def time_of_reading(body: Message, now_s: float) -> float:
     ts = body.ts
     return now_s if ts is None or ts > now_s else ts

@@ -1,7 +1,6 @@
 """Finds what is due next in the field, without asking everything."""
 
 import heapq
-import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -24,34 +23,32 @@ class Agenda:
 
     def __init__(self, actors: Sequence[Actor]) -> None:
         self._actors = actors
-        self._place = {id(actor): place for place, actor in enumerate(actors)}
-        self._listed_s = [math.inf] * len(actors)
-        self._heap: list[tuple[float, int]] = []
-        for actor in actors:
-            self.update(actor)
+        self._place = {actor: place for place, actor in enumerate(actors)}
+        self._listed_s = [actor.due_s for actor in actors]
+        self._heap = sorted((actor.due_s, place) for place, actor in enumerate(actors))
 
     def update(self, actor: Actor) -> None:
         """Call this when an actor's time may have come forward."""
-        place = self._place[id(actor)]
+        place = self._place[actor]
         if actor.due_s < self._listed_s[place]:
             self._listed_s[place] = actor.due_s
             heapq.heappush(self._heap, (actor.due_s, place))
 
-    @property
-    def due_s(self) -> float:
-        while self._heap:
+    def next_due_s(self) -> float:
+        """Leaves that actor at the top of the heap, which always has an entry for each."""
+        while True:
             listed_s, place = self._heap[0]
-            actor = self._actors[place]
-            if listed_s == actor.due_s:
-                return listed_s
-            heapq.heappop(self._heap)
-            if listed_s == self._listed_s[place]:
-                self._listed_s[place] = math.inf
-                self.update(actor)
-        return math.inf
+            due_s = self._actors[place].due_s
+            if listed_s != self._listed_s[place]:
+                heapq.heappop(self._heap)  # It has been listed again since.
+            elif listed_s != due_s:
+                self._listed_s[place] = due_s
+                heapq.heapreplace(self._heap, (due_s, place))
+            else:
+                return due_s
 
     def act(self, now_s: float) -> Packets:
         packets: Packets = []
-        while self.due_s <= now_s:
+        while self.next_due_s() <= now_s:
             packets += self._actors[self._heap[0][1]].act(now_s)
         return packets

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..market.bounds import greater, lesser
 from ..protocols import InputError, Packet, Site
 from ..protocols.files.trace import Trace
 from ..protocols.messages import Dispatch, Message, Route
@@ -94,19 +95,18 @@ class Field:
         packets = []
         while self._due_s <= now_s:
             packets += self._play(self._due_s)
-            self._due_s = min(self._agenda.due_s, self._inbound.due_s, self._outbound.due_s, self._targets.due_s)
+            self._due_s = min(self._agenda.next_due_s(), self._inbound.due_s, self._outbound.due_s, self._targets.due_s)
         return packets
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         """Take a route or a dispatch. It acts when the field is next advanced past its arrival."""
         kind = type(packet.body)
-        now_s = max(now_s, self._now_s)
         if kind is Route or (kind is Dispatch and packet.address in self._dispatched):
-            self._inbound.put([packet], now_s)
-            self._due_s = min(self._due_s, self._inbound.due_s)
+            self._inbound.put(packet, greater(now_s, self._now_s))
+            self._due_s = lesser(self._due_s, self._inbound.due_s)
         elif kind is Dispatch and packet.address == OPERATOR:
-            self._targets.put(packet, now_s)
-            self._due_s = min(self._due_s, now_s)
+            self._targets.put(packet, greater(now_s, self._now_s))
+            self._due_s = lesser(self._due_s, self._targets.due_s)
 
     def finish(self, now_s: float) -> Packets:
         """End the run: the last minute's row, whole or not, and closing readings."""
@@ -177,9 +177,10 @@ class Field:
         if self._inbound.due_s <= now_s:
             for packet in self._inbound.take(now_s):
                 packets += self._obey(packet, now_s)
-        for _, body in self._targets.take(now_s):
-            assert isinstance(body, Dispatch)
-            self._plant.operator.obey(body, now_s)
+        if self._targets.due_s <= now_s:
+            for _, body in self._targets.take(now_s):
+                assert type(body) is Dispatch
+                self._plant.operator.obey(body, now_s)
         return self._outbound.carry(packets + self._agenda.act(now_s), now_s)
 
     def _end_minute(self) -> None:

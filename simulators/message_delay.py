@@ -17,18 +17,17 @@ class Outbox:
     def __init__(self) -> None:
         self._waiting: list[tuple[float, int, Packet[Message]]] = []
         self._turn = itertools.count()
-
-    @property
-    def due_s(self) -> float:
-        return self._waiting[0][0] if self._waiting else math.inf
+        self.due_s = math.inf
 
     def put(self, packet: Packet[Message], send_s: float) -> None:
         heapq.heappush(self._waiting, (send_s, next(self._turn), packet))
+        self.due_s = self._waiting[0][0]
 
     def take(self, now_s: float) -> list[Packet[Message]]:
         packets = []
-        while self._waiting and self._waiting[0][0] <= now_s:
+        while self._waiting and self.due_s <= now_s:
             packets.append(heapq.heappop(self._waiting)[-1])
+            self.due_s = self._waiting[0][0] if self._waiting else math.inf
         return packets
 
 
@@ -38,16 +37,16 @@ class Wire:
     def __init__(self, settings: SimulationSection, name: str) -> None:
         self._settings = settings
         self._name = name
+        self._delay_s = settings.delay_ms / 1000
         self._random = random.Random(f"{settings.seed} {name}")
         self._under_way: deque[tuple[float, Packet[Message]]] = deque()
         self._perfect = not (settings.delay_ms or settings.loss or settings.dropout)
         self.due_s = math.inf
 
-    def put(self, packets: list[Packet[Message]], now_s: float) -> None:
-        for packet in packets:
-            if not (self._random.random() < self._settings.loss or self._is_out(packet.address, now_s)):
-                self._under_way.append((now_s + self._settings.delay_ms / 1000, packet))
-                self.due_s = self._under_way[0][0]
+    def put(self, packet: Packet[Message], now_s: float) -> None:
+        if self._perfect or not (self._random.random() < self._settings.loss or self._is_out(packet.address, now_s)):
+            self._under_way.append((now_s + self._delay_s, packet))
+            self.due_s = self._under_way[0][0]
 
     def take(self, now_s: float) -> list[Packet[Message]]:
         arrived = []
@@ -60,7 +59,8 @@ class Wire:
         """Send these, and return what arrives now."""
         if self._perfect:
             return packets
-        self.put(packets, now_s)
+        for packet in packets:
+            self.put(packet, now_s)
         return self.take(now_s)
 
     def _is_out(self, device: str, now_s: float) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..grid import Feeder, Line, NotConverged
 from ..grid.feeder import BASE_KVA
-from .physics_state import CONSTANT_POWER, TOLERANCE_KVA, LoadShares, Solved, share_drawn
+from .physics_state import CONSTANT_POWER, LoadShares, Solved, share_drawn
 
+_TOLERANCE_KVA = 1e-7
 _MOST_STEPS = 30
 _SLOW_STEPS = 5
 
@@ -115,15 +116,8 @@ class SmallPhysics:
     p.u., the conjugate of the true one. Complex arrays are viewed as pairs of reals where a map is not analytic.
     """
 
-    def __init__(
-        self,
-        feeder: Feeder,
-        impedance_scale: float = 1.0,
-        load_shares: LoadShares = CONSTANT_POWER,
-        tolerance_kva: float = TOLERANCE_KVA,
-    ) -> None:
+    def __init__(self, feeder: Feeder, impedance_scale: float = 1.0, load_shares: LoadShares = CONSTANT_POWER) -> None:
         self._feeder = feeder
-        self._tolerance_kva = tolerance_kva
         self._impedance_scale = impedance_scale
         self._shares = load_shares
         self._kvar = np.array(feeder.load_kvar)
@@ -148,7 +142,7 @@ class SmallPhysics:
         current = state[:, self._buses + 1 :]
         reals = state.view(float)
         drawn = steady
-        enough = self._tolerance_kva**2 * len(steady)
+        enough = _TOLERANCE_KVA**2 * len(steady)
         before = 0.0
         for step in range(_MOST_STEPS):
             if dependent is not None:
@@ -162,7 +156,7 @@ class SmallPhysics:
             if left < enough:
                 self._last = state[-1:]
                 voltage_pu = abs(voltage)
-                return Solved(state[:, self._buses].real, voltage_pu, drawn.real, drawn.imag, voltage_pu)
+                return Solved(np.real(state[:, self._buses]), voltage_pu, np.real(drawn), np.imag(drawn), voltage_pu)
             if not squares < 1e30:
                 break
             if step == _SLOW_STEPS:

@@ -8,7 +8,6 @@ import numpy as np
 
 LoadShares = Sequence[float]  # Of constant impedance, constant current and constant power.
 CONSTANT_POWER = (0.0, 0.0, 1.0)
-TOLERANCE_KVA = 1e-7  # Of the mismatch that a state is left with, as the root of the sum of the buses' squares.
 
 
 @dataclass(eq=False, slots=True)

@@ -10,7 +10,6 @@ from ..protocols.errors import suggest
 from ..protocols.site.datafiles import read_contracts
 from ..protocols.terms import Terms
 from .physics import Solved, physics_for
-from .physics_state import TOLERANCE_KVA
 from .signals import all_times, distinct
 from .twins.base import Columns, Dispatched
 from .twins.battery import SimulatedBattery
@@ -49,9 +48,9 @@ class States(NamedTuple):
 class PowerFlow:
     """Regulators have memory, so each use has a solver of its own, and gives it states in the order of time."""
 
-    def __init__(self, site: Site, tolerance_kva: float = TOLERANCE_KVA) -> None:
+    def __init__(self, site: Site) -> None:
         settings = site.simulation
-        self._solver = physics_for(site.grid, settings.impedance_scale, settings.load_shares, tolerance_kva)
+        self._solver = physics_for(site.grid, settings.impedance_scale, settings.load_shares)
         self._steady: tuple[bytes, Solved] | None = None
         self.follows_voltage = bool(settings.constant_impedance or settings.constant_current)
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from ...protocols import Site
 from ...protocols.messages import Contract
 from ...protocols.terms import Quote, Schedule, Terms, fill
@@ -18,7 +16,7 @@ class Contracts:
 
     def __init__(self, site: Site, schedules: Iterable[Schedule]) -> None:
         self._ids = list(site.contract_kw)
-        self._fixed = np.array([site.contract_kw.get(unit.id, 0.0) for unit in site.units])
+        self._fixed = [float(site.contract_kw.get(unit.id, 0.0)) for unit in site.units]
         self._terms = Terms(schedules)
         self.kw = self._fixed
 
@@ -35,5 +33,5 @@ class Contracts:
         for index, member in enumerate(self._ids):
             for name in (f"plan/{member}", f"contract/{member}"):
                 if name in self._terms:
-                    self.kw[index] = fill(self._terms.by_minute(name, minute_s, 60), self.kw[index])[0]
-        return np.flatnonzero(self.kw != before_kw).tolist()
+                    self.kw[index] = fill(self._terms.by_minute(name, minute_s, 60), self.kw[index]).item(0)
+        return [unit for unit, kw in enumerate(self.kw) if kw != before_kw[unit]]

@@ -10,8 +10,6 @@ What always holds:
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from ...market import Clearing
 from ...protocols import Packet, Site
 from ...protocols.clock import CYCLES_PER_MINUTE, CYCLES_PER_S, cycle_at, time_of
@@ -49,6 +47,7 @@ class Controller:
         self._by_address[""] = floor.operator
         self._traders = {trader.id: trader for trader in floor.traders}
         self._bus_at = {str(bus): index for index, bus in enumerate(site.grid.buses)}
+        self._buyers = [trader.unit for trader in floor.traders if trader.legs[0].side == "cover"]
         self._is_mover = [one.is_mover for one in floor.consumers]
         self._two_sided = site.operator.trades or bool(self._exchange.is_raise.any())
         self._tally = Tally([unit.id for unit in site.units], floor.context.book.legs, self._two_sided, self.due)
@@ -173,7 +172,9 @@ class Controller:
             outputs.append(self.flow_request(time_of(cycle)))
             outputs += self._context.routes.packets()  # Again, for any site that has restarted.
             self._flow_due = cycle + CYCLES_PER_MINUTE - (cycle - _FLOW_PHASE) % CYCLES_PER_MINUTE
-        self.due = min(self._flow_due, self._tally.due, self._floor.due_after(cycle))
+        self.due = self._floor.due_after(cycle)
+        if self.due > cycle + 1:
+            self.due = min(self.due, self._flow_due, self._tally.due)
         return outputs
 
     def skip_to(self, cycle: int) -> list[Slice]:
@@ -203,11 +204,9 @@ class Controller:
         """The metered state, brought up to date with the latest reports. Its reference has every shortage taken out
         and every move put back."""
         observer, traders = self._observer, self._floor.traders
-        cover = self._exchange.is_cover[: len(traders)]
-        reference_kw = np.array(observer.untraded_kw)
-        contract_kw = self._context.contracts.kw
-        buyers = np.flatnonzero(cover)
-        reference_kw[buyers] = np.minimum(reference_kw[buyers], contract_kw[buyers])
+        reference_kw = observer.untraded_kw.copy()
+        for buyer in self._buyers:
+            reference_kw[buyer] = min(reference_kw[buyer], self._context.contracts.kw[buyer])
         metered_kw = observer.bus_kw(observer.draw_kw)
         head_kw, voltage_pu = self._floor.operator.measurements.for_flow(now_s)
         return FlowRequest(
@@ -218,7 +217,7 @@ class Controller:
             observer.estimated_meters,
             reduction_kw=observer.bus_kw(observer.untraded_kw) - metered_kw,
             wind_kw=observer.generation_kw,
-            shortage_kw=sum(self._context.book.available_kw[buyer] for buyer in buyers.tolist()),
+            shortage_kw=sum(self._context.book.available_kw[buyer] for buyer in self._buyers),
             busy_servers=round(sum(trader.busy_servers for trader in traders)),
             head_kw=head_kw,
             voltage_pu=voltage_pu,
@@ -241,7 +240,7 @@ class Controller:
         if self._two_sided:
             tally.set_operators_trade(cycle, *self._exchange.operators_trade())
         for unit in observer.redrawn:
-            contract_kw = context.contracts.kw.item(unit) + context.shift_kw[unit]
+            contract_kw = context.contracts.kw[unit] + context.shift_kw[unit]
             baseline_kw = observer.untraded_kw[unit] if self._is_mover[unit] else 0.0
             tally.set_draw(cycle, unit, contract_kw, observer.draw_kw[unit], baseline_kw)
         observer.redrawn.clear()

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...grid import Network
 from ...market import Auction, Clearing, Positions, SolverFailure
-from ...market.award import Award, floats_in
+from ...market.award import Award, Floats, floats_in
 from ...market.positions import FewPositions
 from ...market.program import FEW
 from ...protocols import Site
@@ -124,6 +124,14 @@ class Exchange:
             award = Award([0.0] * self._columns, [0.0] * self._columns, 0.0, None)
         legs = len(self._legs)
         if self._columns > legs:
-            by_leg = floats_in(np.bincount(self._leg_of, award.position_kw))
-            award = Award(by_leg, award.price_per_mwh[:legs], award.energy_per_mwh, None)
+            award = Award(self._by_leg(award.position_kw), award.price_per_mwh[:legs], award.energy_per_mwh, None)
         self.positions.aim(award, self._book.price[:legs])
+
+    def _by_leg(self, kw: Floats) -> Floats:
+        """Sums what goes by column."""
+        if self._columns > FEW:
+            return floats_in(np.bincount(self._leg_of, kw))
+        by_leg = list(kw[: len(self._legs)])
+        for column in range(len(by_leg), self._columns):
+            by_leg[self._book.leg_of[column]] += kw[column]
+        return by_leg

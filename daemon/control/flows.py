@@ -108,13 +108,13 @@ class FlowSolver:
             for share in (1.0, 0.5, 0.25):
                 with suppress(NotConverged):
                     return *self._solve_with(request, share * correction_kva), share * np.real(correction_kva)
-        return *self._solve_with(request, 0j), None
+        return *self._solve_with(request, None), None
 
-    def _solve_with(self, request: FlowRequest, more_kva: np.ndarray | complex) -> tuple[Flow, Flow]:
-        more_kw = np.real(more_kva)
-        more_kvar = np.imag(more_kva)
-        loads = [request.metered_kw + more_kw, request.reference_kw + more_kw, request.kvar + more_kvar]
-        metered_kw, reference_kw, kvar = np.round(loads, 3) + 0.0
+    def _solve_with(self, request: FlowRequest, more_kva: np.ndarray | None) -> tuple[Flow, Flow]:
+        loads = np.array([request.metered_kw, request.reference_kw, request.kvar], dtype=float)
+        if more_kva is not None:
+            loads += [np.real(more_kva), np.real(more_kva), np.imag(more_kva)]
+        metered_kw, reference_kw, kvar = loads.round(3) + 0.0
         return self._solver.solve_both(metered_kw, reference_kw, kvar)
 
     def _correction_kva(self, request: FlowRequest) -> np.ndarray | None:

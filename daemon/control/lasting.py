@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
+from ...market.bounds import lesser
 from ...market.operated import OperatedAuction, OperatedAward
 from ...protocols.clock import CYCLES_PER_S, time_of
 from .book import OrderBook
@@ -75,7 +76,7 @@ class LastingPart:
         award = auction.award(price, quick_kw, rest_kw, rest_kw, self._delivered_kw)
 
         for column in self._slow_columns:
-            award.position_kw[column] = min(lasting.position_kw[column], quantity_kw[column])
+            award.position_kw[column] = lesser(lasting.position_kw[column], quantity_kw[column])
             award.price_per_mwh[column] = lasting.price_per_mwh[column]
         if award.short_kw:
             under_way_kw = _at_head_kw(award.position_kw, factors, self._slow_columns) - (need_kw - rest_kw)
@@ -130,7 +131,7 @@ class LastingPart:
         if math.isnan(self._mean_kw):
             self._mean_kw = need_kw
         # After a quiet spell, the need has not had its new value for all that time.
-        seconds = min(time_of(cycle - self._mean_cycle), 1.0)
+        seconds = lesser(time_of(cycle - self._mean_cycle), 1.0)
         self._mean_kw += (need_kw - self._mean_kw) * (1 - math.exp(-seconds / _MEAN_S))
         self._mean_cycle = cycle
         return self._mean_kw

@@ -102,6 +102,8 @@ class OperatorExchange(Exchange):
 
     def _why_unmet(self, award: OperatedAward, quantity_kw: Sequence[float]) -> str | None:
         assert self.network
+        if not (award.short_kw or award.unrelieved or self._operator.lacks_target):
+            return None
         reasons = []
         names = self.network.names
         if self._operator.lacks_target:

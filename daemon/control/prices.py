@@ -21,6 +21,7 @@ class KnownPrices:
 
     def __init__(self, site: Site, schedules: Iterable[Schedule]) -> None:
         self.now = self._fixed = site.prices.fixed
+        self.shortfall_penalty = self.now.penalties.shortfall
         self._period_s = site.settlement.period_s
         self._delay_s = site.prices.known_after_minutes * 60
         self._published = Terms(schedules)
@@ -36,6 +37,7 @@ class KnownPrices:
         """Whether they have changed, which they do on the minute or when a quote arrives."""
         before = self.now
         self.now = self._look_up(now_s) if any(name in self._published for name in PRICES) else self._fixed
+        self.shortfall_penalty = self.now.penalties.shortfall
         return self.now != before
 
     def _look_up(self, now_s: float) -> Prices:

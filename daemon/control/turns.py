@@ -17,17 +17,27 @@ class AtOnce:
 
     def __init__(self, holdings: Holdings) -> None:
         self._holdings = holdings
-        self._sent = [(0, 0, 0)] * len(holdings.kw)
+        self._sent = [(0.0, 0.0, 0.0)] * len(holdings.kw)
 
     def choose(self, cycle: int, is_heartbeat: bool) -> list[int]:
-        kw, price, command = self._holdings.kw, self._holdings.price_per_mwh, self._holdings.command
+        holdings = self._holdings
+        kw, price, command = holdings.kw, holdings.price_per_mwh, holdings.command
         chosen = []
         for slot, sent in enumerate(self._sent):
-            state = round(kw[slot] * 1e6), round(price[slot] * 1e6), round(command[slot] * 1e6)
-            if is_heartbeat or state != sent:
+            state = kw[slot], price[slot], command[slot]
+            if is_heartbeat or (state != sent and _differs_as_told(state, sent)):
                 self._sent[slot] = state
                 chosen.append(slot)
         return chosen
+
+
+def _differs_as_told(state: tuple[float, float, float], sent: tuple[float, float, float]) -> bool:
+    """A dispatch has whole millionths."""
+    for part in (0, 1, 2):
+        value, before = state[part], sent[part]
+        if value != before and (abs(value - before) > 2e-6 or round(value * 1e6) != round(before * 1e6)):
+            return True
+    return False
 
 
 class Queue:

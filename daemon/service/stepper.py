@@ -1,9 +1,10 @@
 """The controller, its power flows and its books in one process and in virtual time. Replay and lock-step drive it."""
 
 import math
+from typing import Any
 
 from ...protocols import Packet, Site
-from ...protocols.clock import cycle_at, time_of
+from ...protocols.clock import CYCLES_PER_S, cycle_at, time_of
 from ...protocols.messages import EventCall, GridState, Message
 from ...protocols.site.datafiles import controller_schedules
 from ..books.books import Books
@@ -30,7 +31,7 @@ class Stepper:
         self.controller = self._recorder.controller(site, start_s, time_scale, controller_schedules(site))
         self._solver = FlowSolver(site.grid)
         self._records: list[Record] = []
-        self._grid: GridRequest | None = None
+        self._grid: GridState | GridRequest | None = None
         self._books_due_s = math.inf
         if books:
             self._books_due_s = books.due_after(start_s)
@@ -38,12 +39,17 @@ class Stepper:
 
     @property
     def due_s(self) -> float:
-        cycle_s = time_of(self.controller.due)
+        cycle_s = self.controller.due / CYCLES_PER_S
         return cycle_s if cycle_s < self._books_due_s else self._books_due_s
 
+    def findings(self) -> dict[str, Any]:
+        return self.controller.findings
+
     def grid(self) -> GridState | None:
-        """The deferred message about the last power flow."""
-        return self._grid and self._solver.report(self._grid)
+        """The message about the last power flow, whether it was published or deferred."""
+        if isinstance(self._grid, GridRequest):
+            self._grid = self._solver.report(self._grid)
+        return self._grid
 
     def receive(self, packet: Packet[Message], now_s: float) -> None:
         self.controller.receive(packet, now_s)
@@ -60,8 +66,10 @@ class Stepper:
             return self._post(self._books_due_s, final=False)
         packets = []
         for output in self.controller.step(self.controller.due):
-            if isinstance(output, Packet):
+            if type(output) is Packet:
                 packets.append(output)
+                if type(output.body) is GridState:
+                    self._grid = output.body
             elif isinstance(output, GridRequest):
                 self._grid = output
             elif isinstance(output, FlowRequest):

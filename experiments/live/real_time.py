@@ -52,6 +52,12 @@ class _MinuteEnded:
     totals: Totals
     heard: list[Packet[Message]]
 
+    def findings(self) -> dict[str, Any]:
+        return next((packet.body.model_dump() for packet in self.heard if isinstance(packet.body, Status)), {})
+
+    def grid(self) -> GridState | None:
+        return next((packet.body for packet in self.heard if isinstance(packet.body, GridState)), None)
+
 
 @dataclass(frozen=True)
 class _Finished:
@@ -124,12 +130,9 @@ def _direct(pipes: dict[Connection, str], clock: Clock, results: Results, playin
 
 
 def _add_minute(results: Results, ended: _MinuteEnded) -> None:
-    findings = {}
     for packet in ended.heard:
         results.add(packet)
-        if isinstance(packet.body, Status):
-            findings = packet.body.model_dump()
-    results.add_minute(ended.minute, ended.totals, findings)
+    results.add_minute(ended.minute, ended.totals, ended)
 
 
 def _play_part(part: Part, pipe: Connection, *arguments: Any) -> None:

@@ -1,15 +1,13 @@
 """Why a run removed little of the fluctuation, or missed its target. The market is looked at as each minute ends."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
-
-from ...daemon.service.stepper import Stepper
 from ...protocols import Site
-from ...protocols.messages import Dispatch, GridState, Message, Packet
+from ...protocols.messages import Dispatch, GridState
 from ...simulators.head_power import Minute
 
 _MUCH_LEFT = 0.2  # Of the fluctuation. Below this, nothing needs explaining.
@@ -17,41 +15,44 @@ _RARE = 0.02  # Of the minutes.
 _NAMED = 3
 
 
+class Daemon(Protocol):
+    """What is asked of it, and only in a minute that needs explaining."""
+
+    def findings(self) -> Mapping[str, Any]:
+        """The controller's part of the status."""
+        ...
+
+    def grid(self) -> GridState | None: ...
+
+
 class Causes:
+    """Keep `orders`, by participant, at the last that were published."""
+
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._dispatch: dict[str, Dispatch] = {}
-        self._grid: GridState | None = None
+        self.orders: dict[str, Dispatch] = {}
         self._minutes = 0
         self._uncovered: Counter[str] = Counter()
         self._unmet: Counter[str] = Counter()
-        # Sums of products of 1, the shortage and the baseline's distance from its first value, for a regression.
-        self._products = np.zeros((3, 3))
+        # For a regression: the sums of the shortage and the baseline's distance from its first value, and of products.
+        self._shortage = self._baseline = self._shortage_squared = self._baseline_squared = self._both = 0.0
         self._first_kw = 0.0
 
-    def add(self, packet: Packet[Message]) -> None:
-        body = packet.body
-        if type(body) is Dispatch:
-            self._dispatch[packet.address] = body
-        elif type(body) is GridState:
-            self._grid = body
-
-    def add_minute(self, minute: Minute, daemon: Stepper) -> None:
+    def add_minute(self, minute: Minute, daemon: Daemon) -> None:
         if not self._minutes:
             self._first_kw = minute.baseline_head_kw
         self._minutes += 1
-        row = np.array([1.0, minute.shortage_kw, minute.baseline_head_kw - self._first_kw])
-        self._products += row[:, None] * row
-        findings = daemon.controller.findings if self._site.operator.trades else {}
+        self._add_products(minute.shortage_kw, minute.baseline_head_kw - self._first_kw)
+        findings = daemon.findings() if self._site.operator.trades else {}
         if unmet := findings.get("unmet"):
             # Its size differs from minute to minute, and only its causes are counted.
             self._unmet.update(re.sub(r"[\d,]+ kW ", "", unmet).split("; "))
         if self._is_short(minute.shortage_kw):
-            grid = self._grid or daemon.grid()
+            grid = daemon.grid()
             # The field knows only the site file's contracts.
             has_others = self._site.contracts.files or self._site.planning.adopt
             if not (grid and has_others) or self._is_short(grid.shortage_kw):
-                self._uncovered.update(self._why_short(daemon.controller.findings, grid))
+                self._uncovered.update(self._why_short(daemon.findings(), grid))
 
     def sentences(self, measured: dict[str, Any]) -> list[str]:
         """`measured` is the field's summary. A run that did what it was meant to gets none."""
@@ -76,19 +77,25 @@ class Causes:
             said.append(self._too_slow())
         return said
 
+    def _add_products(self, shortage_kw: float, baseline_kw: float) -> None:
+        self._shortage += shortage_kw
+        self._baseline += baseline_kw
+        self._shortage_squared += shortage_kw**2
+        self._baseline_squared += baseline_kw**2
+        self._both += shortage_kw * baseline_kw
+
     def _is_short(self, shortage_kw: float) -> bool:
-        covered_kw = sum(order.covered_kw or 0.0 for order in self._dispatch.values())
+        covered_kw = sum(order.covered_kw or 0.0 for order in self.orders.values())
         return shortage_kw - covered_kw > max(1.0, 0.05 * shortage_kw)
 
     def _why_short(self, findings: Mapping[str, Any], grid: GridState | None) -> list[str]:
-        """`findings` are the controller's part of the status."""
         if grid and grid.binding_limits:
             return [self._limit(name, grid) for name in grid.binding_limits]
         if stale := findings.get("stale"):
             return [f"{stale[0]} was stale"]
         if failing := findings.get("not_following"):
             return [f"{failing[0]} was not following its dispatch"]
-        orders = {pool.id: self._dispatch.get(pool.id) for pool in self._site.pools}
+        orders = {pool.id: self.orders.get(pool.id) for pool in self._site.pools}
         spent = [name for name, order in orders.items() if order and order.busy_servers == 0]
         if not orders:
             return ["the batteries were at their limits, or asked more than the buyers bid"]
@@ -111,12 +118,14 @@ class Causes:
 
     def _untraded_share(self) -> float:
         """The share of the baseline's standard deviation that the shortage does not explain."""
-        means = self._products[0, 1:] / self._minutes
-        (shortage, both), (_, baseline) = self._products[1:, 1:] / self._minutes - np.outer(means, means)
+        count = self._minutes
+        shortage = self._shortage_squared / count - (self._shortage / count) ** 2
+        baseline = self._baseline_squared / count - (self._baseline / count) ** 2
+        both = self._both / count - self._shortage * self._baseline / count**2
         if baseline < 1e-6:
             return 0.0
         explained = both**2 / (shortage * baseline) if shortage > 1e-6 else 0.0
-        return float(np.sqrt(max(0.0, 1 - explained)))
+        return math.sqrt(max(0.0, 1 - explained))
 
     def _too_slow(self) -> str:
         site = self._site

@@ -173,7 +173,8 @@ def virtual_site(
     series = SeriesWriter(results.folder / "series.parquet", results.zone)
     with closing(series), closing(Ledger(results.ledger)) as ledger:
         field = scenario.make_field(end_minute, step_s=step_s, on_series=series.add if step_s else None)
-        site = VirtualSite(scenario, field, ledger, publish, on_packet, recorder, publishes_grid=bool(on_packet))
+        published = publish if on_packet else results.add
+        site = VirtualSite(scenario, field, ledger, published, on_packet, recorder, publishes_grid=bool(on_packet))
         yield site
 
 

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ...daemon.books.ledger import Ledger, Pages
-from ...daemon.service.stepper import Stepper
 from ...protocols import Site
 from ...protocols.clock import rfc3339
-from ...protocols.messages import Decision, Message, Packet, Plan, Statement
+from ...protocols.messages import Decision, Dispatch, Message, Packet, Plan, Statement
 from ...simulators import Totals
 from ...simulators.head_power import Minute
-from .causes import Causes
+from .causes import Causes, Daemon
 from .gains import ExtraEnergy
 from .modes import WindiestHour
 
@@ -43,7 +42,7 @@ class Results:
     def write_minute(self, minute: Minute) -> None:
         self._minutes.writerow((vars(minute) | {"time": rfc3339(minute.time, self.zone)}).values())
 
-    def add_minute(self, minute: Minute, totals: Totals, daemon: Stepper) -> None:
+    def add_minute(self, minute: Minute, totals: Totals, daemon: Daemon) -> None:
         """A minute of the field's, with its running totals and the daemon as it is at the minute's end."""
         self.write_minute(minute)
         self.windiest.add(minute, totals)
@@ -53,14 +52,14 @@ class Results:
     def add(self, packet: Packet[Message]) -> None:
         """Anything that the daemon publishes."""
         body = packet.body
-        if type(body) is Statement:
+        if type(body) is Dispatch:
+            self.causes.orders[packet.address] = body
+        elif type(body) is Statement:
             self._add_statement(body)
         elif type(body) is Plan:
             self._plan = body
         elif type(body) is Decision:
             self._decisions.append(body)
-        else:
-            self.causes.add(packet)
 
     def close(self) -> None:
         self.extra_energy.end_period()

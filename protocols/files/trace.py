@@ -63,8 +63,8 @@ class Trace:
         time_s += 1e-5  # A sample's own time must find it, after the rounding of offsets and laps.
         shift = math.floor((time_s - self.start_s) / (self.end_s - self.start_s)) * (self.end_s - self.start_s)
         after = max(1, int(self.time_s.searchsorted(time_s - shift, side="right")))
-        following = self.time_s[after] if after < len(self.time_s) else self.end_s
-        return float(self.values[after - 1]), float(following) + shift
+        following = self.time_s.item(after) if after < len(self.time_s) else self.end_s
+        return float(self.values.item(after - 1)), float(following) + shift
 
     def gaps(self) -> np.ndarray:
         """A row for each gap: from when a sample was due, to the next one."""

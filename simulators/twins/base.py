@@ -26,16 +26,17 @@ class Dispatched(ABC):
         self.due_s = math.inf
         self.responses: list[Response] = []
         self._command: Dispatch | None = None
+        self._cycle = 0
         self._expires_s = math.inf
 
     def _accept(self, command: Dispatch, now_s: float) -> bool:
         """Validity counts from arrival. A command that a broker held for half as long is ignored."""
-        if command.ts is not None and command.ts + command.valid_for_s / 2 < now_s:
-            return False
-        if self._command is not None and command.cycle < self._command.cycle:
+        ts, cycle, valid_for_s = command.ts, command.cycle, command.valid_for_s
+        if (ts is not None and ts + valid_for_s / 2 < now_s) or (self._command is not None and cycle < self._cycle):
             return False
         self._command = command
-        self._expires_s = now_s + command.valid_for_s
+        self._cycle = cycle
+        self._expires_s = now_s + valid_for_s
         return True
 
     @abstractmethod
@@ -76,8 +77,3 @@ def joined(parts: list[Columns]) -> Columns:
 
 def rounded(figures: dict[str, float]) -> dict[str, float]:
     return {name: round(value, 4) + 0.0 for name, value in figures.items()}
-
-
-def millionths(value: float) -> float:
-    """As a device reports it. This is several times quicker than rounding to six places, and never gives -0."""
-    return round(value * 1e6) / 1e6

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from ...market.bounds import greater, lesser, within
 from ...protocols import Packet, Site
-from ...protocols.messages import BatteryReport, Dispatch
+from ...protocols.messages import BatteryReport, Dispatch, millionths
 from ...protocols.site.participants import Battery
 from ...protocols.trusted import maker_of
 from ..agenda import Packets
 from ..signals import Response, next_tick
-from .base import REPORT_HZ, Columns, Dispatched, millionths, rounded
+from .base import REPORT_HZ, Columns, Dispatched, rounded
 
 _CUT_OFF_S = 1e-4  # It stops at once when it is this near to being full or empty.
 _report = maker_of(BatteryReport)
@@ -22,6 +23,7 @@ class SimulatedBattery(Dispatched):
     def __init__(self, battery: Battery, site: Site, start_s: float) -> None:
         super().__init__(battery.id, site.grid.index[battery.bus])
         self.battery = battery
+        self._capacity_kwh, self._most_kw, self._gain = battery.capacity_kwh, battery.power_kw, battery.true_gain
         self._one_way = battery.model.one_way
         lag_s = battery.response_s if battery.true_response_s is None else battery.true_response_s
         self._told = Response(0.0, start_s)
@@ -56,30 +58,30 @@ class SimulatedBattery(Dispatched):
     def _tell(self, told_kw: float, now_s: float) -> None:
         self._travel_kw += abs(told_kw - self._told.target)
         self._told.aim(now_s, told_kw)
-        most_kw = self.battery.power_kw
-        self._power.aim(now_s, min(max(self.battery.true_gain * told_kw, -most_kw), most_kw))
+        self._power.aim(now_s, within(self._gain * told_kw, -self._most_kw, self._most_kw))
 
     def _settle(self, before_kw: float, now_s: float) -> Packets:
         """Stop at a limit, find when to look again, and report if that is due or the power has jumped."""
         kw = self._power.at(now_s)
         target_kw = self._power.target
         # The power stays between these two, so no limit is reached sooner than at the one or at the other.
-        if min(self._seconds_left(kw), self._seconds_left(target_kw)) < _CUT_OFF_S:
+        left_s = lesser(self._seconds_left(kw), self._seconds_left(target_kw))
+        if left_s < _CUT_OFF_S:
             kw = kw if self._seconds_left(kw) >= _CUT_OFF_S else 0.0
             target_kw = target_kw if self._seconds_left(target_kw) >= _CUT_OFF_S else 0.0
             self._power.jump(now_s, kw, target_kw)
+            left_s = lesser(self._seconds_left(kw), self._seconds_left(target_kw))
         packets: Packets = []
         if self._report_due_s <= now_s or abs(kw - before_kw) > 1e-6:
             self._report_due_s = next_tick(now_s, self._report_period_s)
             packets.append(self.report(now_s))
-        limit_s = now_s + min(self._seconds_left(kw), self._seconds_left(target_kw))
-        self.due_s = min(self._expires_s, self._report_due_s, limit_s)
+        self.due_s = min(self._expires_s, self._report_due_s, now_s + left_s)
         return packets
 
     def _seconds_left(self, kw: float) -> float:
         """Until it would be full or empty at this power."""
         if kw > 0:
-            return 3600 * (self.battery.capacity_kwh - self._stored_kwh) / (kw * self._one_way)
+            return 3600 * (self._capacity_kwh - self._stored_kwh) / (kw * self._one_way)
         return 3600 * self._stored_kwh * self._one_way / -kw if kw < 0 else math.inf
 
     def run_until(self, now_s: float) -> None:
@@ -93,15 +95,18 @@ class SimulatedBattery(Dispatched):
         self._flow_until(now_s)
 
     def _flow_until(self, now_s: float) -> None:
+        """The bounds on what is stored are against the rounding of times."""
         hours = (now_s - self._now_s) / 3600
         kwh = self._power.mean(self._now_s, now_s) * hours
         self._now_s = now_s
-        self.charged_kwh += max(kwh, 0.0)
-        self.discharged_kwh += max(-kwh, 0.0)
-        stored_kwh = self._stored_kwh + (kwh * self._one_way if kwh > 0 else kwh / self._one_way)
-        self._stored_kwh = min(max(stored_kwh, 0.0), self.battery.capacity_kwh)  # Against the rounding of times.
-        self._least_kwh = min(self._least_kwh, self._stored_kwh)
-        self._most_kwh = max(self._most_kwh, self._stored_kwh)
+        if kwh > 0:
+            self.charged_kwh += kwh
+            self._stored_kwh = lesser(self._stored_kwh + kwh * self._one_way, self._capacity_kwh)
+            self._most_kwh = greater(self._most_kwh, self._stored_kwh)
+        else:
+            self.discharged_kwh -= kwh
+            self._stored_kwh = greater(self._stored_kwh + kwh / self._one_way, 0.0)
+            self._least_kwh = lesser(self._least_kwh, self._stored_kwh)
         self._history.append((now_s, self._stored_kwh))
         if (command := self._command) is not None:
             held_kwh = kwh if command.position_kw is None else command.position_kw * hours

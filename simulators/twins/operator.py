@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable
 
+from ...market.bounds import lesser, within
 from ...protocols import Packet, Site
 from ...protocols.fields import MAX_KW
 from ...protocols.messages import Dispatch, HeadReading
 from ...protocols.site.simulation import HeadMeterKeys
+from ...protocols.trusted import maker_of
 from ..agenda import Packets
 from ..message_delay import Outbox
 from ..signals import TOLERANCE_S, Response, next_tick
 from ..weather.sources import random_for
+
+_reading = maker_of(HeadReading)
 
 
 class SimulatedOperator:
@@ -33,6 +37,7 @@ class HeadMeter:
 
     def __init__(self, keys: HeadMeterKeys, seed: int, start_s: float, head_kw: Callable[[float], float]) -> None:
         self._keys = keys
+        self._period_s, self._delay_s = 1 / keys.hz, keys.delay_ms / 1000
         self._head_kw = head_kw
         self._random = random_for(seed, "head")
         self._faulty_from_s = start_s + keys.fault_after_s - TOLERANCE_S
@@ -50,15 +55,18 @@ class HeadMeter:
         return cls(keys, site.simulation.seed, start_s, head_kw) if keys and keys.hz else None
 
     def act(self, now_s: float) -> Packets:
-        keys = self._keys
+        packets: Packets = []
         if self._sample_due_s <= now_s:
-            self._sample_due_s = next_tick(now_s, 1 / keys.hz)
+            self._sample_due_s = next_tick(now_s, self._period_s)
             if (kw := self._sample(now_s)) is not None:
-                kw = round(min(max(kw, -MAX_KW), MAX_KW), 4)
-                reading = HeadReading(ts=now_s, p_kw=kw) if keys.timestamps else HeadReading(p_kw=kw)
-                self._outbox.put(Packet("", reading), now_s + keys.delay_ms / 1000)
-        packets = self._outbox.take(now_s)
-        self.due_s = min(self._sample_due_s, self._outbox.due_s)
+                kw = round(within(kw, -MAX_KW, MAX_KW) * 1e4) / 1e4
+                packet = Packet("", _reading({"ts": now_s, "p_kw": kw} if self._keys.timestamps else {"p_kw": kw}))
+                if self._delay_s:
+                    self._outbox.put(packet, now_s + self._delay_s)
+                else:
+                    packets.append(packet)
+        packets += self._outbox.take(now_s)
+        self.due_s = lesser(self._sample_due_s, self._outbox.due_s)
         return packets
 
     def _sample(self, now_s: float) -> float | None:

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ...market.bounds import within
+from ...market.bounds import lesser, within
 from ...market.positions import lots_per_cycle
 from ...protocols import Packet, Site
 from ...protocols.clock import time_of
-from ...protocols.messages import Dispatch, PoolReport, Route
+from ...protocols.messages import Dispatch, PoolReport, Route, millionths
 from ...protocols.site.participants import Pool
 from ...protocols.trusted import maker_of
 from ..agenda import Packets
 from ..signals import Response, next_tick
-from .base import REPORT_HZ, Columns, Dispatched, millionths, rounded
+from .base import REPORT_HZ, Columns, Dispatched, rounded
 from .pool_model import PoolModel, SetPoint, drawn_kw
 from .requests import Requests
 
@@ -47,6 +47,7 @@ class SimulatedPool(Dispatched):
 
         report_hz = pool.report_hz or (REPORT_HZ if lag_s or model else None)
         self._report_period_s = 1 / report_hz if report_hz else None
+        self.reports_steadily = bool(report_hz)
         self.due_s = self._report_due_s = start_s if report_hz else math.inf
 
         self.requests = Requests(pool)
@@ -54,23 +55,20 @@ class SimulatedPool(Dispatched):
         self._energy_kwh = self.reduction_kwh = self.market_revenue = self._travel_kw = 0.0
         self._now_s = start_s
 
-    @property
-    def reports_steadily(self) -> bool:
-        return self._report_period_s is not None
-
     def obey(self, command: Dispatch, now_s: float) -> Packets:
         self.run_until(now_s)
-        if command.busy_servers is None or not self._accept(command, now_s):
+        busy, reduction_kw = command.busy_servers, command.reduction_kw
+        if busy is None or not self._accept(command, now_s):
             return []
-        busy = min(command.busy_servers, self._servers)
-        if command.reduction_kw is None:
+        busy = lesser(busy, self._servers)
+        if reduction_kw is None:
             level = max(busy, self._resting)
         else:
-            level = min(busy + round(command.reduction_kw / self._kw_per_server), self._servers)
+            level = lesser(busy + round(reduction_kw / self._kw_per_server), self._servers)
         changed = (busy, level) != (self._told_busy, self._level)
         if changed or self._model:
             self._tell(busy, level, now_s)
-        self.due_s = min(self._expires_s, self._report_due_s)
+        self.due_s = lesser(self._expires_s, self._report_due_s)
         return [self.report(now_s)] if changed and not self.reports_steadily else []
 
     def follow(self, route: Route | None, now_s: float) -> None:
@@ -92,7 +90,7 @@ class SimulatedPool(Dispatched):
         if self._report_period_s and self._report_due_s <= now_s:
             self._report_due_s = next_tick(now_s, self._report_period_s)
             reporting = True
-        self.due_s = min(self._expires_s, self._report_due_s)
+        self.due_s = lesser(self._expires_s, self._report_due_s)
         return [self.report(now_s)] if reporting else []
 
     def _ramp_back(self, now_s: float) -> None:

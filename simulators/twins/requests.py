@@ -1,5 +1,6 @@
 """The work that a pool's servers do, and what it earns."""
 
+from ...market.bounds import greater, lesser
 from ...protocols.site.participants import Pool
 
 
@@ -19,8 +20,8 @@ class Requests:
         """With `busy` of the `level` servers that would work if nothing were sold."""
         rate = busy * self._per_server_s
         waiting = self.queued + self.arrivals_per_s * seconds
-        served = min(waiting, rate * seconds)
-        self.queued = min(waiting - served, rate * self._deadline_s)
+        served = lesser(waiting, rate * seconds)
+        self.queued = lesser(waiting - served, rate * self._deadline_s)
         self.served += served
         self.forwarded += waiting - served - self.queued
         self.revenue += served * self._revenue_per_request(busy, level)
@@ -31,8 +32,9 @@ class Requests:
             return self._dearest_first[0].revenue_per_request
         total = 0.0
         left = busy
+        level = greater(level, busy)
         for tier in self._dearest_first:
-            servers = min(left, tier.share * max(level, busy))
+            servers = lesser(left, tier.share * level)
             total += servers * tier.revenue_per_request
             left -= servers
         return total / busy

@@ -49,6 +49,8 @@ class Loads:
         }
         self._wander = self.factors = Steps(np.array([run.start_s]), np.ones((1, len(grid.buses))))
         self._end_s = run.start_s
+        self._are_steady = not (settings.background_swing or settings.load_wander or self._of_bus)
+        self._nominal = np.array([[self._net_kw], [self._load_kw], [self._kvar]], dtype=float)
 
     def plan(self, start_s: float, end_s: float) -> None:
         """Work out the next minute."""
@@ -82,6 +84,8 @@ class Loads:
 
     def background(self, times_s: np.ndarray) -> Background:
         """What belongs to no participant."""
+        if self._are_steady:
+            return Background(*self._nominal.repeat(len(times_s), axis=1))
         factors = self.factors.at(times_s)
         swing = np.maximum(1 + self._site.simulation.background_swing * self._swing, 0)
         net_kw = (self._net_kw + self._load_kw * (factors - 1)) * swing

@@ -7,6 +7,7 @@ only fills the time between readings, and takes over where the meter is stale or
 
 import math
 
+from ....market.bounds import lesser, within
 from .head_check import HeadCheck
 from .reading_time import Moves, ReadingTime
 
@@ -83,8 +84,9 @@ class HeadEstimate:
     def _note_change(self, change_kw: float) -> None:
         """A rare large step counts for little."""
         if self.is_trusted:
-            self._readings = min(self._readings + 1, _JITTER_READINGS)
-            self.jitter_kw += (min(abs(change_kw), 4 * self.jitter_kw + 1) - self.jitter_kw) / self._readings
+            if self._readings < _JITTER_READINGS:
+                self._readings += 1
+            self.jitter_kw += (lesser(abs(change_kw), 4 * self.jitter_kw + 1) - self.jitter_kw) / self._readings
 
     def _take(self, ts: float, untraded_kw: float, model_kw: float, time_constant_s: float) -> None:
         step_s = ts - self._used_s
@@ -98,5 +100,5 @@ class HeadEstimate:
         share = 1 - math.exp(-step_s / (time_constant_s + self._time.doubt_s))
         self._kw = predicted_kw + share * (untraded_kw - predicted_kw)
         self._model_then_kw, self._reading_kw, self._used_s = model_kw, untraded_kw, ts
-        self._weight = min(max(self._products / (self._squares + 1.0), 0.0), 1.0)
+        self._weight = within(self._products / (self._squares + 1.0), 0.0, 1.0)
         self.is_trusted = True

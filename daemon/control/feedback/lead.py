@@ -2,11 +2,13 @@
 
 import math
 
+from ....market.bounds import lesser, within
 from ....protocols.clock import CYCLES_PER_S, time_of
 from ..book import NEVER
 from .response import Response
 
 _HOLD_CYCLES = 10  # The command is worked out again this often, until the device has arrived.
+_HOLD_S = time_of(_HOLD_CYCLES)
 _CLOSING = 0.75  # The share of the gap that it aims to close in that time.
 _SETTLED_KW = 0.1
 
@@ -29,7 +31,8 @@ class Lead:
     @property
     def reach(self) -> float:
         """The share of its range that it can really deliver."""
-        return min(1.0, round(self.response.gain, 2))
+        gain = self.response.gain
+        return 1.0 if gain >= 1 else round(gain * 100) / 100
 
     def start_at(self, now_s: float, kw: float, price_per_mwh: float) -> None:
         self.position_kw = self.command_kw = self.paid_kw = self._aim_kw = kw
@@ -55,8 +58,8 @@ class Lead:
             self._aim_kw, settled = self._aim(now_s)
             self._review_due = NEVER if settled else cycle + _HOLD_CYCLES
 
-        aim_kw = min(max(self._aim_kw, least_kw), most_kw)
-        step_kw = min(max(aim_kw - self.command_kw, -self._ramp_kw), self._ramp_kw)
+        aim_kw = within(self._aim_kw, least_kw, most_kw)
+        step_kw = within(aim_kw - self.command_kw, -self._ramp_kw, self._ramp_kw)
         if lots := round(step_kw / self._lot_kw):
             self.command_kw = (round(self.command_kw / self._lot_kw) + lots) * self._lot_kw
             self.response.commanded(now_s, self.command_kw)
@@ -70,24 +73,28 @@ class Lead:
         # With nothing traded, a device is left alone, whatever it draws by itself.
         steady_kw = response.command_for(self.position_kw) if self.position_kw else 0.0
         gap_kw = response.ends_at_kw(steady_kw) - response.expected_kw(now_s)
-        if abs(gap_kw) <= self._settled_kw:
+        size_kw = abs(gap_kw)
+        if size_kw <= self._settled_kw:
             return steady_kw, True
-        lead = _CLOSING / (1 - math.exp(-time_of(_HOLD_CYCLES) / response.lag_s))
-        cushioned_kw = min(abs(gap_kw), self.cushion_kw)
-        beyond_kw = (abs(gap_kw) - cushioned_kw) * max(lead - 1, 0.0) + cushioned_kw * min(max(lead - 1, 0.0), 1.0)
-        beyond_kw /= response.gain
+        excess = _CLOSING / (1 - math.exp(-_HOLD_S / response.lag_s)) - 1
+        if excess <= 0:
+            return steady_kw, False
+        cushioned_kw = lesser(size_kw, self.cushion_kw)
+        beyond_kw = ((size_kw - cushioned_kw) * excess + cushioned_kw * lesser(excess, 1.0)) / response.gain
         # The ramp must be able to take the excess away again before the device gets there.
-        braking_kw = math.sqrt(self._ramp_kw * CYCLES_PER_S * response.lag_s * abs(gap_kw) / response.gain)
-        return steady_kw + math.copysign(min(beyond_kw, braking_kw), gap_kw), False
+        braking_kw = math.sqrt(self._ramp_kw * CYCLES_PER_S * response.lag_s * size_kw / response.gain)
+        return steady_kw + math.copysign(lesser(beyond_kw, braking_kw), gap_kw), False
 
     def _pay(self, now_s: float, price_per_mwh: float, arrived: bool) -> None:
         """What is paid moves toward the position as the device is expected to, and never past it."""
-        if arrived:
+        if arrived or self.paid_kw == self.position_kw:
             self.paid_kw = self.position_kw
         else:
             expected_kw = round(self.response.expected_kw(now_s) / self._lot_kw) * self._lot_kw
-            low_kw, high_kw = sorted((self.paid_kw, self.position_kw))
-            self.paid_kw = min(max(expected_kw, low_kw), high_kw)
+            if self.paid_kw < self.position_kw:
+                self.paid_kw = within(expected_kw, self.paid_kw, self.position_kw)
+            else:
+                self.paid_kw = within(expected_kw, self.position_kw, self.paid_kw)
         # What is only left over from an earlier position keeps that one's price.
         if self.paid_kw * (self.paid_kw - self.position_kw) <= 0:
             self.paid_per_mwh = price_per_mwh

@@ -40,6 +40,7 @@ class Margins:
         self._waiting: dict[int, tuple[float, float]] = {}
         self._voltages: dict[int, _Voltage] = {}
         self._flow: FlowResult | None = None
+        self._looked_up: FlowResult | None = None
         self._nearest: tuple[np.ndarray, np.ndarray] | None = None
         self._rebase = False
 
@@ -59,14 +60,16 @@ class Margins:
         self._flow = flow
         self._nearest = None
         self._rebase = True
-        self._per_kw = flow.network.limits_at(self._buses)
-        self._flow_kw = flow.request.metered_kw[self._buses]
 
     def untraded(self, now_s: float, bus_kw: np.ndarray, moves_kw: Callable[[float], np.ndarray]) -> np.ndarray:
         """By row. `bus_kw` is every bus's draw with no market, and `moves_kw` gives by how much the market had lowered
         the draw at each of `buses` at a time."""
         assert self._flow
         network = self._flow.network
+        if self._flow is not self._looked_up:  # Most sites never ask.
+            self._looked_up = self._flow
+            self._per_kw = network.limits_at(self._buses)
+            self._flow_kw = self._flow.request.metered_kw[self._buses]
         margins = network.metered_margin - self._per_kw @ (bus_kw[self._buses] - self._flow_kw)
         if not (self._waiting or self._voltages):
             return margins

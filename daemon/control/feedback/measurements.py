@@ -72,7 +72,7 @@ class Measurements:
             self._surveyed_s = now_s
             bus_kw = self._observer.bus_kw(self._observer.untraded_kw)
             self.head.check.survey(
-                bus_kw, self._observer.is_metered, self._flow.metered.loss_kw, model_kw, self._nominal_kw
+                bus_kw, np.array(self._observer.is_metered), self._flow.metered.loss_kw, model_kw, self._nominal_kw
             )
         self.head.advance(now_s, model_kw, self._moves_kw, not self.head.has_news or self._all_are_tracked())
         self.untraded_kw = self.head.untraded_kw(model_kw)

@@ -82,7 +82,7 @@ class Response:
 
     def expected_kw(self, now_s: float) -> float:
         """Where it will be once the commands that are under way have arrived."""
-        return self._modelled_kw(now_s) + self._bias_kw
+        return self.gain * self._bank.output_kw(now_s + INSTANT_S) + self._bias_kw
 
     def command_for(self, kw: float) -> float:
         """The command that would end at this delivery."""

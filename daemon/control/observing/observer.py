@@ -73,7 +73,7 @@ class Observer:
         self.untraded_kw = self.draw_kw.copy()
         self.background_kw = np.array(site.background_kw)
         self.bus_kvar = np.array(site.grid.load_kvar)
-        self.is_metered = np.zeros(len(self._buses), dtype=bool)
+        self.is_metered = [False] * len(self._buses)
         self.changed: set[int] = set()
         self.redrawn = set(range(len(draws)))
         self.suspect: dict[str, str] = {}
@@ -87,7 +87,7 @@ class Observer:
 
     @property
     def estimated_meters(self) -> list:
-        return [self._grid.buses[index] for index in np.flatnonzero(~self.is_metered).tolist()]
+        return [bus for bus, is_metered in zip(self._grid.buses, self.is_metered, strict=True) if not is_metered]
 
     @property
     def generation_kw(self) -> float:
@@ -99,7 +99,7 @@ class Observer:
                 total_kw += min(prosumer.latest_generation_kw or 0.0, most_kw)
         return total_kw
 
-    def bus_kw(self, draw_kw: list[float] | np.ndarray) -> np.ndarray:
+    def bus_kw(self, draw_kw: list[float]) -> np.ndarray:
         """Each bus's consumption if the units drew this."""
         return np.bincount(self._at, draw_kw, len(self._buses)) + self.background_kw
 

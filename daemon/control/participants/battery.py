@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ....market.battery import steering_per_mwh
+from ....market.bounds import greater, lesser, within
 from ....protocols import Site
 from ....protocols.clock import CYCLES_PER_S, time_of
-from ....protocols.messages import BatteryReport, Bid, Dispatch
+from ....protocols.messages import BatteryReport, Bid, Dispatch, millionths
 from ....protocols.site import participants as described
 from ..book import NEVER, Leg, Step
 from ..feedback.lead import Lead
@@ -28,6 +29,7 @@ class Battery(Trader):
         self.draw = self._meter = Device(unit, 0.0, self._topic, dispatched=True)
         self.legs = [Leg(unit, self.bus, "lower"), Leg(unit, self.bus, "raise")]
         self.active = True
+        self._capacity_kwh = settings.capacity_kwh
         self._lead = Lead(settings.response_s, site.market.ramp_kw_per_cycle, lot_kw=0.001)
         self._stored_kwh = settings.start_kwh
         self._counted_s = self._reported_s = -math.inf
@@ -45,14 +47,15 @@ class Battery(Trader):
         if type(body) is not BatteryReport:
             return
         observer = self.context.observer
-        observer.report(self._meter, ts, body.p_kw)
+        kw = body.p_kw
+        observer.report(self._meter, ts, kw)
         if ts < self._reported_s:
             return
-        stored_kwh = min(body.stored_kwh, self._settings.capacity_kwh)
-        surprise = abs(stored_kwh - self._stored_kwh) > _RESERVE * self._settings.capacity_kwh
+        stored_kwh = lesser(body.stored_kwh, self._capacity_kwh)
+        surprise = abs(stored_kwh - self._stored_kwh) > _RESERVE * self._capacity_kwh
         self._reported_s, self._stored_kwh = ts, stored_kwh
-        self._lead.reported(ts, -body.p_kw)
-        self._delivery.reported(ts, -body.p_kw)
+        self._lead.reported(ts, -kw)
+        self._delivery.reported(ts, -kw)
         if surprise or self._admitted != self._delivery.follows:
             self._admitted = self._delivery.follows
             observer.changed.add(self.unit)
@@ -62,9 +65,9 @@ class Battery(Trader):
         now_s = time_of(cycle)
         lead = self._lead
         if lead.paid_kw:
-            hours = (now_s - max(self._counted_s, self._reported_s)) / 3600
-            stored_kwh = self._stored_kwh + self._model.stored_per_h(-lead.paid_kw) * max(hours, 0.0)
-            self._stored_kwh = min(max(stored_kwh, 0.0), self._settings.capacity_kwh)
+            hours = (now_s - greater(self._counted_s, self._reported_s)) / 3600
+            stored_kwh = self._stored_kwh + self._model.stored_per_h(-lead.paid_kw) * greater(hours, 0.0)
+            self._stored_kwh = within(stored_kwh, 0.0, self._capacity_kwh)
             out_cost, in_cost = self._costs_per_mwh()
             margin_per_mwh = lead.paid_per_mwh - out_cost if lead.paid_kw > 0 else lead.paid_per_mwh + in_cost
             self._earned += lead.paid_kw * margin_per_mwh * (now_s - self._counted_s) / 3.6e6
@@ -110,17 +113,17 @@ class Battery(Trader):
         position_kw = holdings.kw[out_slot] - holdings.kw[in_slot]
         price = holdings.price_per_mwh[out_slot if position_kw >= 0 else in_slot]
         lead.follow(cycle, position_kw, price, -self._most_in_kw, self._most_out_kw, self.context.halted)
-        holdings.kw[out_slot] = max(lead.paid_kw, 0.0)
-        holdings.kw[in_slot] = max(-lead.paid_kw, 0.0)
+        holdings.kw[out_slot] = greater(lead.paid_kw, 0.0)
+        holdings.kw[in_slot] = greater(-lead.paid_kw, 0.0)
         holdings.price_per_mwh[out_slot] = holdings.price_per_mwh[in_slot] = lead.paid_per_mwh
         holdings.command[out_slot] = lead.command_kw
         self.due = min(lead.due, self._offer_due) if lead.paid_kw else lead.due
 
     def dispatch(self, fields: dict[str, Any]) -> None:
         lead = self._lead
-        fields["price_per_mwh"] = round(lead.paid_per_mwh, 6)
-        fields["p_kw"] = round(-lead.command_kw, 6) + 0.0
-        fields["position_kw"] = round(-lead.paid_kw, 6) + 0.0
+        fields["price_per_mwh"] = millionths(lead.paid_per_mwh)
+        fields["p_kw"] = millionths(-lead.command_kw)
+        fields["position_kw"] = millionths(-lead.paid_kw)
         fields["verified"] = self._reported_s > -math.inf
         self._delivery.ordered(fields["ts"], lead.position_kw, abs(lead.position_kw))
         if not fields["verified"]:
@@ -139,7 +142,7 @@ class Battery(Trader):
 
     @property
     def position(self) -> tuple[float, float]:
-        return round(-self._lead.paid_kw, 6) + 0.0, round(self._lead.paid_per_mwh, 6)
+        return millionths(-self._lead.paid_kw), millionths(self._lead.paid_per_mwh)
 
     def moved_kw(self, times_s: Sequence[float]) -> list[float]:
         return self._lead.response.measured_kw(times_s)
@@ -166,5 +169,5 @@ class Battery(Trader):
 
     def _costs_per_mwh(self) -> tuple[float, float]:
         """Of discharging, and of charging."""
-        energy_per_mwh = max(self.context.prices.now.day_ahead_per_mwh, 0.0)
+        energy_per_mwh = greater(self.context.prices.now.day_ahead_per_mwh, 0.0)
         return self._model.discharge_cost_per_mwh(energy_per_mwh), self._model.charge_cost_per_mwh(energy_per_mwh)

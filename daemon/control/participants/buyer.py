@@ -1,8 +1,10 @@
 """A consumer with a turbine or panels. It buys cover for its shortage, and if it exports it sells curtailment."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+from ....market.bounds import greater
 from ....protocols import Site
 from ....protocols.clock import time_of
 from ....protocols.messages import Dispatch, SolarSample, WindSample
@@ -25,12 +27,16 @@ class Buyer(Trader):
         if settings.export:
             self.legs.append(Leg(unit, self.bus, "raise"))
         self._is_capped = site.market.limit_bids
-        self.active = settings.export
+        self.active = self._exports = settings.export
+        self._bids_avoided_cost = settings.bid_per_mwh == "avoided-cost"
+        self._kw_at_1_m_s = settings.wind_kw(1.0) if settings.turbine_radius_m else None
 
     def receive(self, body: Any, ts: float) -> None:
         if type(body) is WindSample and self._wind in self._load.sources:
-            kw = self._settings.wind_kw(body.speed_m_s or 0.0) if body.p_kw is None else body.p_kw
-            self.context.observer.generation(self._load, self._wind, ts, max(0.0, kw))
+            kw = body.p_kw
+            if kw is None:
+                kw = self._wind_kw(body.speed_m_s or 0.0)
+            self.context.observer.generation(self._load, self._wind, ts, greater(0.0, kw))
         elif type(body) is SolarSample and self._solar in self._load.sources:
             self.context.observer.generation(self._load, self._solar, ts, max(0.0, body.p_kw))
 
@@ -38,11 +44,11 @@ class Buyer(Trader):
         context = self.context
         is_current = context.observer.is_current(self._load)
         draw_kw = context.observer.untraded_kw[self.unit]
-        shortage_kw = max(0.0, draw_kw - context.contracts.kw.item(self.unit))
-        context.book.set_available(self.slots[0], shortage_kw if is_current else 0.0)
-        if self.bids_by_losses:
+        shortage_kw = draw_kw - context.contracts.kw[self.unit]
+        context.book.set_available(self.slots[0], shortage_kw if is_current and shortage_kw > 0 else 0.0)
+        if self._bids_avoided_cost and not self.has_own_bid:
             self.place_built_in()
-        if self._settings.export:
+        if self._exports:
             # What it curtails it pays for at the day-ahead price, as contract energy that is moved to it.
             price = max(self._settings.curtail_per_mwh, context.prices.now.day_ahead_per_mwh)
             surplus_kw = min(max(0.0, -draw_kw), self._load.latest_generation_kw or 0.0)
@@ -50,10 +56,14 @@ class Buyer(Trader):
             context.book.set_available(self.slots[1], surplus_kw if is_current else 0.0)
 
     def place_built_in(self) -> None:
+        context = self.context
         price = self._settings.bid_per_mwh
-        if price == "avoided-cost":
-            price = self.context.prices.now.penalties.shortfall * self.context.cover_ratio
-        self.context.book.place(self.slots[0], [Step(price)] if price > 0 else [])
+        if isinstance(price, str):
+            price = context.prices.shortfall_penalty * context.cover_ratio
+        if price > 0:
+            context.book.place_one(self.slots[0], price, math.inf)
+        else:
+            context.book.place(self.slots[0], [])
 
     def follow(self, cycle: int) -> None:
         curtailed_kw = self.context.holdings.kw[self.slots[1]]
@@ -63,7 +73,7 @@ class Buyer(Trader):
     def dispatch(self, fields: dict[str, Any]) -> None:
         holdings = self.context.holdings
         fields["covered_kw"], fields["price_per_mwh"] = holdings.told(self.slots[0])
-        if self._settings.export:
+        if self._exports:
             fields["curtailed_kw"], price = holdings.told(self.slots[1])
             if fields["curtailed_kw"]:
                 fields["price_per_mwh"] = price
@@ -80,7 +90,7 @@ class Buyer(Trader):
 
     @property
     def bids_by_losses(self) -> bool:
-        return self._settings.bid_per_mwh == "avoided-cost" and not self.has_own_bid
+        return self._bids_avoided_cost and not self.has_own_bid
 
     def moved_kw(self, times_s: Sequence[float]) -> list[float]:
         curtailed = self._load.curtailed
@@ -92,3 +102,6 @@ class Buyer(Trader):
     def is_tracked(self) -> bool:
         """Panels do not report their curtailment, so it is taken on trust."""
         return not self._load.curtailed.latest
+
+    def _wind_kw(self, speed_m_s: float) -> float:
+        return self._kw_at_1_m_s * speed_m_s**3 if self._kw_at_1_m_s else self._settings.wind_kw(speed_m_s)

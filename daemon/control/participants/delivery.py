@@ -3,6 +3,8 @@
 import math
 from collections import deque
 
+from ....market.bounds import greater
+
 FOLLOW_S = 5.0  # It has this long to follow a set point, beyond its own lag.
 _FIRST_BAN_S = 60.0
 _LONGEST_BAN_S = 3600.0
@@ -50,11 +52,16 @@ class Delivery:
         fits = False
         margin = self._least_margin
         for order_s, ordered, traded in reversed(self._orders):
-            low = min(low, ordered)
-            high = max(high, ordered)
-            least_traded = min(least_traded, traded)
-            most_traded = max(most_traded, traded)
-            margin = max(self._least_margin, self._share * most_traded, 0.002 * high)
+            if ordered < low:
+                low = ordered
+            if ordered > high:
+                high = ordered
+                margin = greater(margin, 0.002 * high)
+            if traded < least_traded:
+                least_traded = traded
+            if traded > most_traded:
+                most_traded = traded
+                margin = greater(margin, self._share * most_traded)
             fits = low - margin <= level <= high + margin
             # Older orders can only widen the range. They matter to a fit only if a ban may be forgiven.
             if order_s <= since_s or (fits and self._ban_s == _FIRST_BAN_S):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....market.bounds import lesser
 from ....protocols import Site
 from ....protocols.clock import CYCLES_PER_S, cycle_at, time_of
 from ....protocols.messages import HeadReading, Target
@@ -27,6 +28,9 @@ class Need(NamedTuple):
     most_kw: float = math.inf
 
 
+_ANY = Need()
+
+
 class Operator(Participant):
     """It reads the head meter and the voltages even where it does not trade, since they correct the power flow.
 
@@ -39,6 +43,8 @@ class Operator(Participant):
     ) -> None:
         super().__init__(site, OPERATOR)
         self._settings, self._trades = site.operator, site.operator.trades
+        self._head, self._max_export_kw = site.operator.head, site.operator.max_export_kw
+        self._holds_voltage = site.operator.hold_voltage
         self._movers = [one for one in consumers if one.is_mover]
         self._given = GivenTarget(site.operator, schedules, start_s)
         self._smooth = SmoothTarget(60 * site.operator.smooth_minutes) if site.operator.head == "smooth" else None
@@ -57,7 +63,7 @@ class Operator(Participant):
 
     @property
     def lacks_target(self) -> bool:
-        return self._settings.head in ("follow", "cap") and self._given.due > 0 and self.target_kw is None
+        return self.target_kw is None and self._head in ("follow", "cap") and self._given.due > 0
 
     def receive(self, body: Any, ts: float) -> None:
         if type(body) is HeadReading:
@@ -101,30 +107,30 @@ class Operator(Participant):
             fields["standing_kw"] = round(self._standing_kw, 3)
 
     def _aim(self, cycle: int, now_s: float) -> None:
-        settings, untraded_kw = self._settings, self.measurements.untraded_kw
+        untraded_kw = self.measurements.untraded_kw
         self._given.advance(cycle, now_s)
         self.due = min(self.due, self._given.due)
-        self.target_kw = None if settings.head == "off" else self._given.kw
+        self.target_kw = None if self._head == "off" else self._given.kw
         self._standing_kw = None
         if self._smooth:
             if self.measurements.head.is_trusted and not self._has_measured:
                 # What the model alone gave may be far from the truth, and would stay in the average for a window.
                 self._has_measured = True
-                self._smooth = SmoothTarget(60 * settings.smooth_minutes)
+                self._smooth = SmoothTarget(60 * self._settings.smooth_minutes)
                 self._second = -1
             self._sample(self._smooth, cycle, untraded_kw)
             if self.target_kw is None:
                 self._standing_kw = self._smooth.standing_kw
                 self.target_kw = self._smooth.average_kw - self._standing_kw
 
-        least_kw, most_kw = Need()
+        least_kw, most_kw = _ANY
         spare_kw = _SPARE_JITTERS * self.measurements.head.jitter_kw
-        if settings.max_export_kw is not None:
-            most_kw = untraded_kw + settings.max_export_kw - spare_kw
-        if self.target_kw is not None and settings.head == "cap":
-            least_kw = min(untraded_kw - self.target_kw + spare_kw, most_kw)
+        if self._max_export_kw is not None:
+            most_kw = untraded_kw + self._max_export_kw - spare_kw
+        if self.target_kw is not None and self._head == "cap":
+            least_kw = lesser(untraded_kw - self.target_kw + spare_kw, most_kw)
         elif self.target_kw is not None:
-            least_kw = most_kw = min(untraded_kw - self.target_kw, most_kw)
+            least_kw = most_kw = lesser(untraded_kw - self.target_kw, most_kw)
         if (least_kw, most_kw) != self.need:
             self.need = Need(least_kw, most_kw)
             self.context.book.changed = True
@@ -148,9 +154,9 @@ class Operator(Participant):
     def _watch_limits(self, cycle: int, now_s: float) -> None:
         """Once a second, and where limits are held also whenever a voltage is read."""
         second = cycle // CYCLES_PER_S
-        if second != self._margins_second or (self._settings.hold_voltage and self.measurements.margins.has_news):
+        if second != self._margins_second or (self._holds_voltage and self.measurements.margins.has_news):
             self._margins_second = second
             self.margins = self.measurements.untraded_margins(now_s)
             self.context.book.changed = True
-        elif self._settings.hold_voltage:
+        elif self._holds_voltage:
             self.due = min(self.due, (second + 1) * CYCLES_PER_S)

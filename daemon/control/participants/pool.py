@@ -7,7 +7,7 @@ from typing import Any
 from ....market.positions import lots_per_cycle
 from ....protocols import Site
 from ....protocols.clock import time_of
-from ....protocols.messages import Dispatch, PoolReport
+from ....protocols.messages import Dispatch, PoolReport, millionths
 from ....protocols.site import participants as described
 from ..book import NEVER, Leg, Step
 from ..feedback.lead import Lead
@@ -51,14 +51,15 @@ class Pool(Trader):
         if type(body) is not PoolReport:
             return
         observer = self.context.observer
-        observer.report(self._meter, ts, body.p_kw)
+        kw = body.p_kw
+        observer.report(self._meter, ts, kw)
         if self._report and ts < self._report[0]:
             return
         self._report = ts, body
         if self._lead:
-            self._lead.reported(ts, self._kw_of(self._level) - body.p_kw)
+            self._lead.reported(ts, self._kw_of(self._level) - kw)
             self._delivery.follow_s = FOLLOW_S * self.context.time_scale + 3 * self._lead.response.settling_s
-            self._delivery.reported(ts, (body.p_kw - self._idle_kw) / self._kw_per_server)
+            self._delivery.reported(ts, (kw - self._idle_kw) / self._kw_per_server)
         else:
             self._delivery.reported(ts, body.busy_servers)
         self._admitted = self._delivery.follows
@@ -105,14 +106,15 @@ class Pool(Trader):
             holdings.kw[slot] = lead.paid_kw
             holdings.price_per_mwh[slot] = lead.paid_per_mwh
             holdings.command[slot] = self._level - round(lead.command_kw / self._kw_per_server)
-            self.due = min(self.due, lead.due)
+            if lead.due < self.due:
+                self.due = lead.due
 
     def dispatch(self, fields: dict[str, Any]) -> None:
         kw, fields["price_per_mwh"] = self.context.holdings.told(self.slots[0])
         if lead := self._lead:
             sold = round(lead.position_kw / self._kw_per_server)
             fields["position_kw"] = kw
-            fields["reduction_kw"] = round(lead.command_kw, 6)
+            fields["reduction_kw"] = millionths(lead.command_kw)
             fields["busy_servers"] = self._level - round(lead.command_kw / self._kw_per_server)
         else:
             sold = round(kw / self._kw_per_server)
