@@ -128,6 +128,7 @@ def test_the_field_solves_a_case_that_is_far_from_a_flat_start(name):
 def test_runpp_takes_over_if_pandapower_changes_its_internal_solver(monkeypatch, changed):
     assert newton.solver_notice() is None
     monkeypatch.setattr("pandapower.pypower.newtonpf.newtonpf", changed)  # runpp has its own name for the true one.
+    monkeypatch.setattr("gridtick.grid.sweep.is_as_expected", lambda: False)  # Or the sweep would solve these.
     newton.solver_notice.cache_clear()
     try:
         assert "go through runpp" in PowerFlow(load_feeder("case33bw")).notice
