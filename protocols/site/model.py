@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from ...grid import Feeder
 from ...market import Cluster, DataCenter, Mode, Shift, Unservable
@@ -34,6 +34,8 @@ MAX_PARTICIPANTS = 2000
 
 
 class Site(Section):
+    model_config = ConfigDict(defer_build=False)  # Until it is built, `help` and editors see none of its parameters.
+
     version: Literal[1] = 1
     name: str = Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")
     currency: str = Field(default="USD", pattern=r"^[A-Z]{3}$")

@@ -3,6 +3,8 @@
 import importlib
 import inspect
 import json
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -28,6 +30,12 @@ def test_every_released_name_imports_with_its_parameters_and_attributes():
         else:
             assert now[: len(before)] == before, name
         assert [one for one in released.get("attributes", []) if not hasattr(thing, one) and one not in now] == [], name
+
+
+def test_a_site_shows_its_parameters_before_any_site_is_made():
+    script = "import inspect, gridtick.protocols as it; print(*inspect.signature(it.Site).parameters)"
+    shown = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert set(shown) >= set(RELEASED["gridtick.protocols.Site"]["parameters"])
 
 
 def test_a_module_that_never_was_is_still_not_found():
