@@ -10,7 +10,7 @@ import structlog
 from ...protocols import Site
 from ...protocols.clock import time_of
 from ...protocols.terms import PRICES, Quote
-from ..control.tally import Slice
+from ..control.tally import Slice, Sums
 from .clocks import MeterClock, is_on_time
 from .ledger import Ledger, Pages
 from .metering import Setup
@@ -35,10 +35,11 @@ class Store:
         with self._ledger.pages(self._site.name, write=False) as pages:
             return pages.recorded_until(), pages.latest_payloads()
 
-    def record(self, records: Sequence[Record], payloads: Mapping[str, str]) -> None:
-        """For the daemon, which writes only while it holds its claim."""
+    def record(self, records: Sequence[Record], payloads: Mapping[str, str], open_sums: Sums | None = None) -> None:
+        """For the daemon, which writes only while it holds its claim. `open_sums` are of the minute so far."""
         self._ledger.claim(self._site.name)
-        self.put(records, payloads)
+        open_slices = open_sums.slices() if open_sums else []
+        self.put([*open_slices, *records], payloads)
 
     def put(self, records: Sequence[Record], payloads: Mapping[str, str]) -> None:
         """One transaction. The same batch can be put again if its outcome is unknown."""

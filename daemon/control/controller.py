@@ -20,7 +20,7 @@ from .floor import TradingFloor
 from .flows import FlowRequest, FlowResult, GridRequest, grid_state
 from .participants.base import Participant
 from .prices import price_quotes
-from .tally import Slice, Tally
+from .tally import Slice, Sums, Tally
 
 Output = Packet[Message] | FlowRequest | GridRequest | Slice
 LONGEST_GAP_S = 7 * 86_400  # A longer absence is not accounted for.
@@ -193,6 +193,10 @@ class Controller:
 
     def checkpoint(self, cycle: int) -> list[Slice]:
         """The open minute as far as this cycle. Longer slices with the same start will replace these."""
+        return self.open_sums(cycle).slices()
+
+    def open_sums(self, cycle: int) -> Sums:
+        """What `checkpoint` is made from, for a driver that makes the slices off the cycle's path."""
         return self._tally.peek(min(max(cycle, self.cycle), self._tally.due))
 
     def close(self, cycle: int) -> list[Slice]:

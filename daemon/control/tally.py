@@ -9,6 +9,7 @@ from .book import Leg
 from .holdings import Holdings
 
 _CYCLES_PER_H = 3600 * CYCLES_PER_S
+_Three = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,41 @@ class _Trades:
             self.raised_cost += cost
 
 
+@dataclass(frozen=True)
+class Sums:
+    """What the slices of a stretch are made from. On a large site this is far quicker than they are to take and to
+    send to another process. `draws` go by member, `trades` by leg, and `operator` is None on a one-sided site."""
+
+    members: list[str]
+    owners: list[int]
+    is_raise: list[bool]
+    start_cycle: int
+    end_cycle: int
+    draws: list[_Three]
+    trades: list[_Three]
+    operator: _Three | None
+
+    def slices(self) -> list[Slice]:
+        if self.end_cycle <= self.start_cycle:
+            return []
+        trades = [_Trades() for _ in self.members]
+        for owner, is_raise, sums in zip(self.owners, self.is_raise, self.trades, strict=True):
+            trades[owner].add(*sums, is_raise=is_raise)
+        slices = [
+            self._slice(name, own, *draws) for name, own, draws in zip(self.members, trades, self.draws, strict=True)
+        ]
+        if self.operator:
+            kwh, cost, _ = self.operator
+            operators = _Trades(kwh, cost, moved_kwh=-sum(own.moved_kwh for own in trades))
+            slices.append(self._slice(OPERATOR, operators, 0.0, 0.0, 0.0))
+        return slices
+
+    def _slice(self, name: str, trades: _Trades, contract_kwh: float, drawn_kwh: float, baseline_kwh: float) -> Slice:
+        span = self.start_cycle, self.end_cycle
+        sides = (trades.raised_kwh, trades.raised_cost, trades.moved_kwh) if self.operator else ()
+        return Slice(name, *span, trades.kwh, trades.cost, contract_kwh, drawn_kwh, baseline_kwh, *sides)
+
+
 class _Rates:
     """Three rates by the hour, which hold until they are set again, and their sums over the cycles."""
 
@@ -73,7 +109,7 @@ class _Rates:
         self._first, self._second, self._third = first, second, third
         self._since = cycle
 
-    def sums_at(self, cycle: int) -> tuple[float, float, float]:
+    def sums_at(self, cycle: int) -> _Three:
         hours = (cycle - self._since) / _CYCLES_PER_H
         return (
             self._first_sum + self._first * hours,
@@ -89,6 +125,8 @@ class Tally:
     def __init__(self, members: list[str], legs: Sequence[Leg], two_sided: bool, start_cycle: int) -> None:
         self._members, self._legs, self._two_sided = members, legs, two_sided
         self._signs = [leg.sign for leg in legs]
+        self._owners = [leg.owner for leg in legs]
+        self._is_raise = [leg.side == "raise" for leg in legs]
         self._sellers = [number for number, leg in enumerate(legs) if leg.side == "lower"]
         self._draws = [_Rates() for _ in members]
         self._trades = [_Rates() for _ in legs]
@@ -132,32 +170,22 @@ class Tally:
 
     def cut(self, cycle: int) -> list[Slice]:
         """End the open slice here."""
-        slices = self.peek(cycle)
+        slices = self.peek(cycle).slices()
         self.start_at(cycle)
         return slices
 
-    def peek(self, cycle: int) -> list[Slice]:
-        """The open slice, if it ended here."""
-        if cycle <= self._start:
-            return []
-        trades = [_Trades() for _ in self._members]
-        for leg, rates in zip(self._legs, self._trades, strict=True):
-            trades[leg.owner].add(*rates.sums_at(cycle), is_raise=leg.side == "raise")
-        slices = [
-            self._slice(name, cycle, own, *draws.sums_at(cycle))
-            for name, own, draws in zip(self._members, trades, self._draws, strict=True)
-        ]
-        if self._two_sided:
-            kwh, cost, _ = self._operator.sums_at(cycle)
-            operators = _Trades(kwh, cost, moved_kwh=-sum(own.moved_kwh for own in trades))
-            slices.append(self._slice(OPERATOR, cycle, operators, 0.0, 0.0, 0.0))
-        return slices
-
-    def _slice(
-        self, name: str, cycle: int, trades: _Trades, contract_kwh: float, drawn_kwh: float, baseline_kwh: float
-    ) -> Slice:
-        sides = (trades.raised_kwh, trades.raised_cost, trades.moved_kwh) if self._two_sided else ()
-        return Slice(name, self._start, cycle, trades.kwh, trades.cost, contract_kwh, drawn_kwh, baseline_kwh, *sides)
+    def peek(self, cycle: int) -> Sums:
+        """Of the open slice, if it ended here."""
+        return Sums(
+            self._members,
+            self._owners,
+            self._is_raise,
+            self._start,
+            cycle,
+            draws=[rates.sums_at(cycle) for rates in self._draws],
+            trades=[rates.sums_at(cycle) for rates in self._trades],
+            operator=self._operator.sums_at(cycle) if self._two_sided else None,
+        )
 
     def _sellers_factor(self, paid_kw: list[float], factors: list[float]) -> float:
         """The mean over what is sold, or with nothing sold the greatest."""

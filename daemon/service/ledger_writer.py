@@ -17,7 +17,7 @@ from ...protocols.mqtt.link import Link
 from ...protocols.mqtt.merging import Merger, Sample, packet_of, sample_of
 from ...protocols.mqtt.topics import Rejected, Topics, metered_topics, name_of
 from ..books.records import Record, records_of
-from ..control.tally import Slice
+from ..control.tally import Slice, Sums
 from .recording import Recorder
 from .workers import Worker
 
@@ -120,11 +120,11 @@ class LedgerWriter:
         if self._merger.waiting > _MOST_UNMERGED:
             self._merge()
 
-    async def run(self, checkpoint: Callable[[], list[Slice]]) -> None:
+    async def run(self, open_sums: Callable[[], Sums]) -> None:
         while True:
             self._urgent.clear()
             try:
-                await asyncio.shield(self.flush(checkpoint()))
+                await asyncio.shield(self.flush(open_sums()))
             except Exception as error:  # The records are kept for the next try.
                 self._error = first_line(error)
                 await asyncio.sleep(_EVERY_S)
@@ -132,7 +132,7 @@ class LedgerWriter:
                 async with asyncio.timeout(_EVERY_S):
                     await self._urgent.wait()
 
-    async def flush(self, open_slices: list[Slice], is_last: bool = False) -> None:
+    async def flush(self, open_sums: Sums | None = None, is_last: bool = False) -> None:
         async with self._one_at_a_time:
             began = time.monotonic()
             acknowledge = self._link.receipt() if self._link else None
@@ -143,7 +143,7 @@ class LedgerWriter:
             latest = self.latest.unstored.copy()
             self._has_unstored_input = False
             try:
-                await self._worker.call("record", [*open_slices, *records], await self.latest.encode(latest))
+                await self._worker.call("record", records, await self.latest.encode(latest), open_sums)
             except BaseException:
                 self._has_unstored_input = True
                 raise

@@ -141,7 +141,7 @@ class Service:
     async def _trade(self, until_s: float) -> None:
         controller, writer = self._controller, self._writer
         async with asyncio.TaskGroup() as tasks:
-            writing = tasks.create_task(writer.run(lambda: controller.checkpoint(self._cycles.ticked)))
+            writing = tasks.create_task(writer.run(lambda: controller.open_sums(self._cycles.ticked)))
             jobs = [*self.links.jobs(), self.flows.run(), self._report(), self._recorder.run()]
             endless = [tasks.create_task(job) for job in jobs]
             bookkeeping = tasks.create_task(self._books.run(self._may_settle, self._stopped))
@@ -162,7 +162,7 @@ class Service:
         reasons = ["stopped"]
         try:
             self.links.hand_over()
-            await self._writer.flush([], is_last=True)
+            await self._writer.flush(is_last=True)
             await self._books.post(final)
             await asyncio.gather(self._workers.store.call("close"), self._workers.books.call("close"))
         except Exception as error:

@@ -1,3 +1,4 @@
+import pickle
 import tomllib
 from itertools import pairwise
 from pathlib import Path
@@ -53,6 +54,18 @@ def test_calm_is_covered_in_twenty_cycles_and_held_across_minutes(trading):
     assert all(195 < order.reduction_kw < 200 for order in orders if order.cycle >= covered.cycle)
     assert all(order.busy_servers == 10_000 - round(order.reduction_kw * 10) for order in orders)
     assert max(b.cycle - a.cycle for a, b in pairwise(orders)) <= 100
+
+
+def test_open_sums_keep_the_slices_of_their_moment_while_trading_goes_on(trading):
+    controller = trading.controller
+    cycle = controller.cycle
+    sums, slices = controller.open_sums(cycle), controller.checkpoint(cycle)
+    pool = next(part for part in slices if part.member == "dc31")
+    hours = (pool.end_cycle - pool.start_cycle) / 360_000
+    assert -pool.traded_kwh / hours == pytest.approx(trading.last("dc31").reduction_kw, rel=0.02)
+
+    trading.run(70)
+    assert pickle.loads(pickle.dumps(sums)).slices() == slices
 
 
 def test_a_pause_does_not_become_a_jump(bench):
