@@ -4,7 +4,9 @@ import pytest
 
 from gridtick.experiments.offline import VirtualSite
 from gridtick.experiments.scenario import load_scenario
-from gridtick.protocols.messages import GridState
+from gridtick.protocols import Packet
+from gridtick.protocols.messages import Dispatch, GridState
+from gridtick.protocols.mqtt.topics import Topics
 
 
 def played(site, duration, publishes_grid=True):
@@ -31,6 +33,16 @@ def test_a_message_that_was_not_checked_equals_one_that_is(site, duration, kinds
         checked = type(message)(**given)
         assert message == checked
         assert message.model_dump_json(exclude_unset=True) == checked.model_dump_json(exclude_unset=True)
+
+
+def test_a_dispatch_is_encoded_as_any_other_message_is():
+    _, messages = played("field33", "15s")
+    topics = Topics.of_daemon(load_scenario("field33", None, duration="15s").site)
+    orders = [message for message in messages if isinstance(message, Dispatch)]
+    assert len({frozenset(order.model_fields_set) for order in orders}) >= 4  # Buyer, pool, battery and operator.
+    for order in orders:
+        expected = "gridtick/field33/dispatch/one", order.model_dump_json(exclude_unset=True)
+        assert topics.encode(Packet("one", order)) == expected
 
 
 def test_a_power_flows_message_is_the_same_when_it_is_made_late():
