@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .solver_import import solver_module
+from .solver_import import TABLE_COLUMNS, solver_module
 
-_COLUMNS = 64  # More than any of pandapower's internal tables has.
 _OPTIONS = {
     "algorithm": "nr",
     "distributed_slack": False,
@@ -45,8 +44,8 @@ class Newton:
     def directly(self, injected: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         newtonpf = solver_module("pypower.newtonpf").newtonpf
         # The solver also looks at tables of generators, converters and the like, all of which are empty here.
-        case: dict[str, Any] = defaultdict(lambda: np.zeros((0, _COLUMNS)))
-        case.update(baseMVA=1.0, internal={}, bus=np.zeros((len(start), _COLUMNS), order="F"))
+        case: dict[str, Any] = defaultdict(lambda: np.zeros((0, TABLE_COLUMNS)))
+        case.update(baseMVA=1.0, internal={}, bus=np.zeros((len(start), TABLE_COLUMNS), order="F"))
         options = _OPTIONS | {"tolerance_mva": self.tolerance}
         heads, regulated, others = self._kinds
         voltage, converged, *_ = newtonpf(self.y_bus, injected, start.copy(), heads, regulated, others, case, options)

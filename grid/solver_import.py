@@ -12,6 +12,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+TABLE_COLUMNS = 64  # More than any of pandapower's internal tables has.
 _SOLVERS = ("pypower.newtonpf", "pf.run_bfswpf")
 
 

@@ -9,13 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .solver_import import solver_module
+from .solver_import import TABLE_COLUMNS, solver_module
 
 _MOST_NODES = 200  # The sweep's matrix is dense.
-_COLUMNS = 64  # More than any of pandapower's internal tables has.
 _BUS_TYPE, _REFERENCE = 1, 3  # The column of its bus table, and the value there for a head.
-_NO_BRANCHES = np.zeros((0, _COLUMNS))
-_IDLE_GENERATOR = np.zeros((1, _COLUMNS))  # With none at all, NumPy looks for regulated nodes in a slow way.
+_NO_BRANCHES = np.zeros((0, TABLE_COLUMNS))
+_IDLE_GENERATOR = np.zeros((1, TABLE_COLUMNS))  # With none at all, NumPy looks for regulated nodes in a slow way.
 _OPTIONS = {"enforce_q_lims": False, "max_iteration": 40, "voltage_depend_loads": False}
 
 
@@ -42,7 +41,7 @@ class Sweep:
         scaled = unloaded.conj()[:, None] * admittance * unloaded
         self._y_bus = _Dense(scaled)
         self._impedance = _Dense(np.linalg.inv(scaled[~head][:, ~head]))
-        self._buses = np.zeros((len(head), _COLUMNS), order="F")
+        self._buses = np.zeros((len(head), TABLE_COLUMNS), order="F")
         self._buses[head, _BUS_TYPE] = _REFERENCE
         self._kinds = np.flatnonzero(head), np.zeros(0, int), np.flatnonzero(~head)
         self._options = _OPTIONS | {"tolerance_mva": tolerance}

@@ -13,6 +13,7 @@ import numpy as np
 from ..grid import Network
 from .auction import Auction, Mode
 from .award import Award
+from .bounds import greater, lesser
 from .program import SolverFailure
 
 _ANY_KW = 1e8
@@ -87,10 +88,10 @@ class OperatedAuction:
         floor = self._cheapest_ask(prices, quantities)
         for column in self._cover:
             quantities[column] = 0.0
-        from_kw = least_kw if least_kw > 0 else 0.0
+        from_kw = greater(0.0, least_kw)
         if most_kw > from_kw:
             self._offer_beyond_the_need(prices, wanted_kw, floor, from_kw, most_kw, quantities)
-        needed_kw = from_kw if from_kw < most_kw else most_kw
+        needed_kw = lesser(from_kw, most_kw)
         quantities[count + _NEEDS + (needed_kw < 0)] = abs(needed_kw)
 
         if self._reach_kw(quantities, given_kw) <= self._free_kw:
@@ -103,7 +104,7 @@ class OperatedAuction:
         result.position_kw = position_kw = result.position_kw[:count]
         result.price_per_mwh = price = result.price_per_mwh[:count]
         energy = result.energy_per_mwh
-        cover_price = energy if energy > floor else floor
+        cover_price = greater(energy, floor)
         for column in self._cover:
             if prices[column] / factors[column] >= cover_price:
                 position_kw[column] += wanted_kw[column] - quantities[column]
@@ -117,7 +118,7 @@ class OperatedAuction:
             ask = prices[column] / self.factors[column]
             if quantities[column] > 0 and ask < cheapest:
                 cheapest = ask
-        return cheapest if cheapest > 0 else 0.0
+        return greater(0.0, cheapest)
 
     def _offer_beyond_the_need(
         self,

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ...market import Clearing
+from ...market.bounds import greater
 from ...protocols import Packet, Site
 from ...protocols.clock import CYCLES_PER_MINUTE, CYCLES_PER_S, cycle_at, time_of
 from ...protocols.messages import Bid, Contract, Dispatch, Message, MeterReading, PriceQuote, Route, time_of_reading
@@ -235,7 +236,7 @@ class Controller:
     def _wake(self, now_s: float) -> None:
         cycle = cycle_at(now_s)
         if cycle < self.due:
-            self.due = (cycle if cycle > self.cycle else self.cycle) + 1
+            self.due = greater(cycle, self.cycle) + 1
 
     def _set_rates(self, cycle: int) -> None:
         """What the tally counts from this cycle on."""

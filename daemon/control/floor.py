@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...market.bounds import greater
 from ...protocols import Packet, Site
 from ...protocols.clock import CYCLES_PER_MINUTE, time_of
 from ...protocols.messages import Message
@@ -80,7 +81,7 @@ class TradingFloor:
             for one in self._active:
                 if one.due < due:
                     due = one.due
-        return due if due > cycle else cycle + 1
+        return greater(due, cycle + 1)
 
     def receive_quote(self, quote: Quote, from_topic: bool) -> None:
         self.context.contracts.add(quote)

@@ -38,4 +38,5 @@ class Holdings:
 
     def told(self, slot: int) -> tuple[float, float]:
         """The power and the price in whole millionths, as a dispatch has them. Anything smaller is a solver's noise."""
+        # `millionths` is written out, since calling it for every dispatch would add nearly 1% to a small cycle.
         return round(self.kw[slot] * 1e6) / 1e6, round(self.price_per_mwh[slot] * 1e6) / 1e6

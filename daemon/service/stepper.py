@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
+from ...market.bounds import lesser
 from ...protocols import Packet, Site
-from ...protocols.clock import CYCLES_PER_S, cycle_at, time_of
+from ...protocols.clock import cycle_at, time_of
 from ...protocols.messages import EventCall, GridState, Message
 from ...protocols.site.datafiles import controller_schedules
 from ..books.books import Books
@@ -39,8 +40,7 @@ class Stepper:
 
     @property
     def due_s(self) -> float:
-        cycle_s = self.controller.due / CYCLES_PER_S
-        return cycle_s if cycle_s < self._books_due_s else self._books_due_s
+        return lesser(time_of(self.controller.due), self._books_due_s)
 
     def findings(self) -> dict[str, Any]:
         return self.controller.findings

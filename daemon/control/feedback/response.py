@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ....market.bounds import lesser
 from ..observing.history import History
 from .lag_bank import LagBank
 from .response_fit import DELAYS_S, INSTANT_S, ResponseFit
@@ -75,14 +76,13 @@ class Response:
         self._reports.add(ts, kw)
         # What the model leaves unexplained is taken in slowly enough to be stable with a lag or delay that is wrong.
         time_constant_s = 1 + 2 * abs(self.delay_s) if self.is_learnt else 3.0
-        time_constants = (ts - self._reported_s) / time_constant_s
-        share = 1 - math.exp(-time_constants if time_constants < 1 else -1.0)
+        share = 1 - math.exp(-lesser(ts - self._reported_s, time_constant_s) / time_constant_s)
         self._bias_kw += share * (kw - self._modelled_kw(ts - self.delay_s) - self._bias_kw)
         self._reported_s = ts
 
     def expected_kw(self, now_s: float) -> float:
         """Where it will be once the commands that are under way have arrived."""
-        return self.gain * self._bank.output_kw(now_s + INSTANT_S) + self._bias_kw
+        return self._modelled_kw(now_s) + self._bias_kw
 
     def command_for(self, kw: float) -> float:
         """The command that would end at this delivery."""

@@ -1,5 +1,6 @@
 """What the observer keeps of each thing that draws power: a load with generation behind it, or a metered device."""
 
+import math
 from dataclasses import dataclass, field
 
 from .history import History
@@ -25,11 +26,7 @@ class Prosumer:
 
     @property
     def latest_generation_kw(self) -> float | None:
-        total_kw = None
-        for history in self.sources.values():
-            if (kw := history.latest) is not None:
-                total_kw = kw if total_kw is None else total_kw + kw
-        return total_kw
+        return self.generation_kw(math.inf)
 
     def is_known(self, ts: float) -> bool:
         return all(history.at(ts) is not None for history in self.sources.values())

@@ -29,13 +29,12 @@ class Buyer(Trader):
         self._is_capped = site.market.limit_bids
         self.active = self._exports = settings.export
         self._bids_avoided_cost = settings.bid_per_mwh == "avoided-cost"
-        self._kw_at_1_m_s = settings.wind_kw(1.0) if settings.turbine_radius_m else None
 
     def receive(self, body: Any, ts: float) -> None:
         if type(body) is WindSample and self._wind in self._load.sources:
             kw = body.p_kw
             if kw is None:
-                kw = self._wind_kw(body.speed_m_s or 0.0)
+                kw = self._settings.wind_kw(body.speed_m_s or 0.0)
             self.context.observer.generation(self._load, self._wind, ts, greater(0.0, kw))
         elif type(body) is SolarSample and self._solar in self._load.sources:
             self.context.observer.generation(self._load, self._solar, ts, max(0.0, body.p_kw))
@@ -46,7 +45,7 @@ class Buyer(Trader):
         draw_kw = context.observer.untraded_kw[self.unit]
         shortage_kw = draw_kw - context.contracts.kw[self.unit]
         context.book.set_available(self.slots[0], shortage_kw if is_current and shortage_kw > 0 else 0.0)
-        if self._bids_avoided_cost and not self.has_own_bid:
+        if self.bids_by_losses:
             self.place_built_in()
         if self._exports:
             # What it curtails it pays for at the day-ahead price, as contract energy that is moved to it.
@@ -102,6 +101,3 @@ class Buyer(Trader):
     def is_tracked(self) -> bool:
         """Panels do not report their curtailment, so it is taken on trust."""
         return not self._load.curtailed.latest
-
-    def _wind_kw(self, speed_m_s: float) -> float:
-        return self._kw_at_1_m_s * speed_m_s**3 if self._kw_at_1_m_s else self._settings.wind_kw(speed_m_s)

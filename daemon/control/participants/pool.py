@@ -25,9 +25,8 @@ class Pool(Trader):
 
     def __init__(self, site: Site, unit: int, settings: described.Pool) -> None:
         super().__init__(site, unit)
-        self._settings = settings
+        self._settings, self._model = settings, settings.model
         self._kw_per_server = settings.model.kw_per_server
-        self._idle_kw = settings.model.power_kw(0)
         self._topic = f"pool/{self.id}"
         self.draw = self._meter = Device(unit, settings.full_kw, self._topic, dispatched=True)
         self.legs = [Leg(unit, self.bus, "lower", self._kw_per_server)]
@@ -57,9 +56,9 @@ class Pool(Trader):
             return
         self._report = ts, body
         if self._lead:
-            self._lead.reported(ts, self._kw_of(self._level) - kw)
+            self._lead.reported(ts, self._model.power_kw(self._level) - kw)
             self._delivery.follow_s = FOLLOW_S * self.context.time_scale + 3 * self._lead.response.settling_s
-            self._delivery.reported(ts, (kw - self._idle_kw) / self._kw_per_server)
+            self._delivery.reported(ts, (kw - self._model.power_kw(0)) / self._kw_per_server)
         else:
             self._delivery.reported(ts, body.busy_servers)
         self._admitted = self._delivery.follows
@@ -123,7 +122,7 @@ class Pool(Trader):
         fields["verified"] = self._report is not None
         self._delivery.ordered(fields["ts"], self._level - sold, sold)
         if self._report is None:
-            self.context.observer.assume(self._meter, fields["ts"], self._kw_of(self._level - sold))
+            self.context.observer.assume(self._meter, fields["ts"], self._model.power_kw(self._level - sold))
 
     def resume(self, now_s: float, order: Dispatch | None) -> list[tuple[float, float]]:
         """As last reported or ordered, unless that has run out."""
@@ -152,7 +151,7 @@ class Pool(Trader):
     def moved_kw(self, times_s: Sequence[float]) -> list[float]:
         if self._lead:
             return self._lead.response.measured_kw(times_s)
-        return [self._kw_of(self._level) - self._meter.kw_at(ts) for ts in times_s]
+        return [self._model.power_kw(self._level) - self._meter.kw_at(ts) for ts in times_s]
 
     @property
     def is_tracked(self) -> bool:
@@ -175,9 +174,6 @@ class Pool(Trader):
     @property
     def response_s(self) -> float:
         return self._settings.response_s
-
-    def _kw_of(self, busy_servers: int) -> float:
-        return self._idle_kw + busy_servers * self._kw_per_server
 
     def _move_level(self, cycle: int, sold: int) -> None:
         """With what the position's step leaves of the ramp, and never below the servers that are sold."""
